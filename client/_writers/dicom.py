@@ -91,6 +91,8 @@ class Folder:
         depth, since_s = stack.kind.shape[0], elapsed_s(stack.stamps - results.first_stamp, results.header)
         for time in range(len(stack.repetitions)):
             file.AcquisitionNumber = file.TemporalPositionIdentifier = number = volume or time + 1
+            if stack.late_te_ms and (te_ms := results.echo_time_ms(stack) if time else stack.late_te_ms):
+                file.EchoTime = _decimals([te_ms])
             instances = iter(series.numbers(stack.suffix, number, depth * (stack.offsets[time] >= 0).sum()))
             for z, pixels in enumerate(results.volume(stack, time)):
                 if stack.offsets[time, z // depth] < 0:

@@ -13,6 +13,7 @@ from client._writers.paths import whole_file
 from client._writers.spool import Results
 from client._writers.stacks import Stack
 from gadgets import Notice
+from gadgets._mrd.geometry import ORIENTATION_ASSUMED
 
 _MAX_PANELS, _MAX_SLICES = 24, 36
 # For slices across x, y and z: the LPS directions that point right and down, and the edges' names.
@@ -28,10 +29,9 @@ def claims(path: Path) -> tuple[Path, str]:
 
 
 def write(path: Path, results: Results) -> None:
-    series = [stack for stack in results.stacks if not any(_precedes(stack, s) for s in results.stacks)]
-    stacks = series[:_MAX_PANELS]
-    if len(stacks) < len(series):
-        text = f"{path} shows {len(stacks)} of {len(series)} series; another format keeps them all"
+    stacks = results.stacks[:_MAX_PANELS]
+    if len(stacks) < len(results.stacks):
+        text = f"{path} shows {len(stacks)} of {len(results.stacks)} series; another format keeps them all"
         results.notices.append(Notice(text, "warning"))
     columns = math.ceil(math.sqrt(len(stacks)))
     rows, inches = math.ceil(len(stacks) / columns), 7 if columns < 3 else 4.5
@@ -43,20 +43,8 @@ def write(path: Path, results: Results) -> None:
         figure.savefig(draft, format="png", dpi=110)
 
 
-def _precedes(late: Stack, series: Stack) -> bool:
-    """Whether `late` is only the first repetition of `series`, played with a later echo for the field map."""
-    alike = late.kind.quantity == series.kind.quantity and late.kind.counters[1:] == series.kind.counters[1:]
-    later = late.kind.counters[0] > series.kind.counters[0]
-    return alike and later and len(late.repetitions) == 1 and late.repetitions[0] < series.repetitions[0]
-
-
-def _title(stack: Stack, results: Results) -> str:
+def _title(stack: Stack) -> str:
     label, te_ms = _plain(stack.label), stack.number("EchoTime")
-    if (
-        any(_precedes(other, stack) for other in results.stacks)
-        and results.header.spaces[0].count("contrast") == 1
-    ):
-        label = re.sub(r" echo-\d+", "", label)
     return f"{label}, TE {te_ms:.4g} ms" if te_ms and stack.units in ("", "a.u.") else label
 
 
@@ -93,8 +81,12 @@ def _panel(axes: Axes, stack: Stack, results: Results) -> None:
     if is_map or signed:
         bar = axes.figure.colorbar(picture, ax=axes, shrink=0.7)
         bar.set_label(_plain(stack.units), parse_math=False)
-    axes.set_title(f"{_title(stack, results)}, repetition {stack.repetitions[time]}", parse_math=False)
-    axes.set(xticks=[], yticks=[], xlabel=f"{edges[0]} → {edges[1]}", ylabel=f"{edges[3]} → {edges[2]}")
+    axes.set_title(f"{_title(stack)}, repetition {stack.repetitions[time]}", parse_math=False)
+    axes.set(xticks=[], yticks=[])
+    if ORIENTATION_ASSUMED not in stack.slabs[0].first.meta:
+        axes.set(xlabel=f"{edges[0]} → {edges[1]}", ylabel=f"{edges[3]} → {edges[2]}")
+    else:
+        axes.set(xlabel="x (the orientation is unknown)", ylabel="y")
 
 
 def _plain(text: str) -> str:

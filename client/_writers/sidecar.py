@@ -26,6 +26,7 @@ def sidecar(stack: Stack, results: Results) -> dict[str, Any]:
         "RepetitionTime": stack.step_s,
         "RepetitionTimeExcitation": header.tr_s,
         "EchoTime": round(echo_ms / 1e3, 9) if echo_ms else None,
+        "FirstVolumeEchoTime": stack.late_te_ms and round(stack.late_te_ms / 1e3, 9),
         "InversionTime": (inversion_ms := results.inversion_time_ms(stack)) and inversion_ms / 1e3,
         "FlipAngle": about.flip_angle_deg,
         "SliceThickness": round(stack.thickness_mm, 6),

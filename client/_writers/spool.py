@@ -14,7 +14,7 @@ from client._writers.hdf5 import check_disk_space
 from client._writers.paths import writing
 from client._writers.stacks import Kind, Slab, Stack, counters_of, number_in, stacks_of
 from client._writers.timing import Period, period, slice_times_s, stated_period_s
-from gadgets import Geometry, Header, Image, Notice
+from gadgets import Geometry, Header, Image, Limit, Notice
 
 Advance = Callable[[int, int], None]  # Gets the images done, and their total.
 ONE_POSITION = Notice(
@@ -41,9 +41,12 @@ class Results:
         return np.concatenate([self.read(at, shape) if at >= 0 else np.zeros(shape, "f4") for at in offsets])
 
     def note_doubts(self, stack: Stack) -> None:
-        """For a format that states the time between volumes."""
-        if stack.period.doubt and (notice := Notice(stack.period.doubt, "warning")) not in self.notices:
-            self.notices.append(notice)
+        """For a format that keeps a time series."""
+        doubts = [Notice(stack.period.doubt, "warning")] if stack.period.doubt else []
+        if stack.late_te_ms and stack.kind.quantity == "magnitude":
+            text = f"the first volume has a later echo, at {stack.late_te_ms:g} ms, so it is darker"
+            doubts.append(Notice(f"{text}; leave it out of a fit over time"))
+        self.notices += [notice for notice in doubts if notice not in self.notices]
 
     @property
     def slices_at_once(self) -> int:
@@ -74,6 +77,8 @@ class Store:
             read=self.read,
         )
         self._path, self._bytes = path, 0
+        self._usual_echo = _usual_echo(study.header)
+        self._first = study.header.spaces[0].limits.get("repetition", Limit()).minimum
         # Not in the system's temporary folder, which may be memory.
         self._folder = path.resolve() if path.is_dir() else path.resolve().parent
         with writing(path):
@@ -84,7 +89,10 @@ class Store:
         stamp, added = image.time_stamp % 2**32, []
         if not self.slabs:
             self.results.first_stamp = stamp
-        for kind, pixels in _real_parts(image):
+        if image.repetition == self._first and image.contrast == self._usual_echo:
+            self._usual_echo = None  # Any other echo is then one of several.
+        is_late = image.repetition == self._first and self._usual_echo is not None
+        for kind, pixels in _real_parts(replace(image, contrast=self._usual_echo or 0) if is_late else image):
             with writing(self._path):
                 # The result needs as much again.
                 check_disk_space(self._folder / "spool", self._bytes + 2 * pixels.nbytes)
@@ -93,9 +101,12 @@ class Store:
             offset, self._bytes = self._bytes, self._bytes + pixels.nbytes
             slabs, arrival = self.slabs.setdefault(kind, {}), (image.repetition, offset, stamp)
             if (key := (image.slice, image.geometry)) not in slabs:
-                slabs[key] = Slab(replace(image, data=np.empty(0)), array("q", arrival))
+                first = replace(image, data=np.empty(0))
+                slabs[key] = Slab(first, array("q", arrival), late=first if is_late else None)
             else:
                 slabs[key].arrivals.extend(arrival)
+                if slabs[key].first is slabs[key].late and not is_late:
+                    slabs[key].first = replace(image, data=np.empty(0))
             finite = pixels[np.isfinite(pixels)]
             slabs[key].peak = max(slabs[key].peak, float(np.abs(finite).max(initial=0)))
             added.append((kind, slabs[key]))
@@ -138,6 +149,13 @@ class Spool:
                 results.notices.append(ONE_POSITION)
             self._write(self._path, results)
             return results.notices
+
+
+def _usual_echo(header: Header) -> int | None:
+    """The contrast of a scan with one echo, if the header lists a later one too, for its first field map."""
+    if len(set(header.te_s)) < 2 or header.spaces[0].count("contrast") > 1 or header.has_space("fieldmap"):
+        return None
+    return int(np.argmin(header.te_s))
 
 
 def _find_periods(stacks: list[Stack], header: Header) -> None:

@@ -51,6 +51,7 @@ class Slab:
     first: Image  # Without pixels.
     arrivals: array  # Each one's repetition, offset in the spool and time stamp, by turns.
     peak: float = 0.0
+    late: Image | None = None  # Likewise, the first repetition's, if it has a later echo than the rest.
 
 
 @dataclass(kw_only=True, eq=False)
@@ -92,6 +93,13 @@ class Stack:
 
     def number(self, attribute: str) -> float | None:
         return number_in(self.slabs[0].first.meta, attribute)
+
+    @property
+    def late_te_ms(self) -> float | None:
+        """The echo time of the first volume, if that is later than the others'."""
+        late = self.slabs[0].late
+        leads = late and len(self.repetitions) > 1 and self.repetitions[0] == late.repetition
+        return number_in(late.meta, "EchoTime") if late and leads else None
 
     @property
     def thickness_mm(self) -> float:

@@ -10,6 +10,7 @@ from gadgets._mrd.header import Space
 Vector = tuple[float, float, float]
 
 MAX_FOV_M = 1.0  # A field of view up to this figure is taken to be in metres.
+ORIENTATION_ASSUMED = "OrientationAssumed"  # The meta attribute of an image whose readouts lacked directions.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ from gadgets._builtin.readout._units import (
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Message, Notice
 from gadgets._input.errors import InputError
-from gadgets._mrd.geometry import MAX_FOV_M, in_millimetres, mirrored, with_directions
+from gadgets._mrd.geometry import MAX_FOV_M, ORIENTATION_ASSUMED, in_millimetres, mirrored, with_directions
 from gadgets._mrd.header import PROBES, is_siemens
 from gadgets._mrd.header_extras import WIDE_CENTRE
 from gadgets._mrd.heads import NOT_IMAGING, sample_times_s
@@ -132,6 +132,7 @@ class Conventions(Gadget):
         space, geometry = frame.space, with_directions(frame.geometry)
         if geometry is not frame.geometry:
             yield Notice("the readouts lack direction vectors, so the images' orientation is assumed")
+            frame = replace(frame, meta=frame.meta | {ORIENTATION_ASSUMED: 1})
         guessed = self.params.fov_units == "auto" and 0 < max(space.fov_mm[:2]) <= MAX_FOV_M
         if guessed:
             yield Notice(f"a field of view of {space.fov_mm[0]:g} is taken to be in metres")

@@ -18,7 +18,7 @@ from client._cli.options import Common, Pace
 from client._cli.session import Session, save_study
 from client._readers import open_study
 from client._scanner import simulate
-from client._writers import output_for
+from client._writers import output_for, volumes_output
 from client._writers.png import upright
 from gadgets import Geometry, Image, InputError
 from tests.support import images, smart_scan
@@ -149,6 +149,28 @@ def test_uneven_and_crossed_slices_get_their_own_files(tmp_path, study):
     write(tmp_path / "a.nii", study, [*pictures, picture(axes=AXES[[1, 2, 0]], slice=4)])
     slices = {path.name: json.loads(path.read_text())["Slices"] for path in tmp_path.glob("*.json")}
     assert slices == {"a.json": [0, 1, 2], "a_magnitude_stack-2.json": [3], "a_magnitude_stack-3.json": [4]}
+
+
+def test_a_late_first_echo_stays_in_its_series(tmp_path):
+    study = simulate("ge3t-spiral", slices=1, repetitions=3).study
+    series = [
+        picture(repetition=n, contrast=int(n == 0), time_stamp=2000 * n, meta={"EchoTime": 30 + 2 * (n == 0)})
+        for n in range(3)
+    ]
+    assert "later echo, at 32 ms" in write(tmp_path / "a.nii", study, series)[0].text
+    write(tmp_path / "d", study, series)
+    writer = volumes_output(tmp_path / "v.nii").open(study)
+    for image in series:
+        writer.add(image)
+    writer.close()
+    assert {path.stem for path in tmp_path.glob("*.nii")} == {"a", "v_000001", "v_000002", "v_000003"}
+    facts = {path.stem: json.loads(path.read_text()) for path in tmp_path.glob("*.json")}
+    assert [facts[name]["EchoTime"] for name in ("a", "v_000001", "v_000002")] == [0.03, 0.032, 0.03]
+    assert (facts["a"]["FirstVolumeEchoTime"], facts["a"]["Repetitions"]) == (0.032, [0, 1, 2])
+    files = map(pydicom.dcmread, sorted(tmp_path.glob("d/001_magnitude_0*")))
+    assert [file.EchoTime for file in files] == [32, 30, 30]
+    write(tmp_path / "two.nii", study, [picture(contrast=n) for n in range(2)])  # Whatever the header says.
+    assert (tmp_path / "two_magnitude_echo-2.nii").exists()
 
 
 def test_the_volume_time_is_preferred_to_tr(tmp_path, study):
