@@ -12,6 +12,7 @@ from functools import partial
 from typing import Literal
 
 _PLAIN_PROGRESS_S = 5.0
+_MIN_ROWS, _MIN_SHARE = 8, 0.005  # Beyond these rows, gadgets below this share of the time have one row.
 # By name, since the error to explain may be that their modules fail to import.
 _USER_ERRORS = ("InputError", "GadgetError", "ScanError", "OSError")
 _subject = ContextVar("subject", default="")
@@ -61,8 +62,10 @@ def timing_table(gadget_ms: dict[str, float], queue_ms: dict[str, float]) -> lis
         return ["this server reports no timings"]
     width, total_ms = max(map(len, ["gadget", *gadget_ms, *queue_ms])), sum(gadget_ms.values()) or 1
     slowest = sorted(gadget_ms.items(), key=lambda item: -item[1])
+    if len(idle := [ms for _, ms in slowest[_MIN_ROWS:] if ms < _MIN_SHARE * total_ms]) > 1:
+        slowest[-len(idle) :] = [("others", sum(idle))]
     return [
-        f"{'gadget':{width}} {'ms':>10} share",
+        f"{'gadget':{width}} {'total ms':>10} share",
         *(f"{name:{width}} {ms:10.1f} {ms / total_ms:5.0%}" for name, ms in slowest),
         f"{'queue':{width}} {'ms':>10}",
         *(f"{name:{width}} {ms:10.1f}" for name, ms in queue_ms.items()),

@@ -20,12 +20,12 @@ from client._connection.private_server import url_of
 from client._connection.request import make_request
 from client._study import Study
 from gadgets import Chain, Image, InputError, Notice, Result
-from gadgets._input.arguments import expect, expect_settings, in_python_terms
+from gadgets._input.arguments import STUDY_TERMS, expect, expect_settings, in_python_terms
 from reconserver._protocol.request import Request
 from reconserver._startup.private_server import PrivateServer
 
 _POLL_S = 0.1
-_ARGUMENTS = {name: name for name in ("server", "key", "server_key")}
+_ARGUMENTS = STUDY_TERMS | {name: name for name in ("server", "key", "server_key")}
 
 
 class Run:
@@ -43,7 +43,7 @@ class Run:
         pace: "real" sends each readout at its time stamp, and "fast" as soon as the server takes it.
         key: This client's secret CURVE key file.
         server_key: The server's public CURVE key file.
-        faults: Faults to inject, written as for `--fault`, such as "late:ms=100".
+        faults: Faults to inject, such as "late:ms=100".
         seed: Chooses where the faults fall.
         on_sent: Gets the count of readouts sent so far. It runs on the connection's thread, so keep it quick.
     """
@@ -69,6 +69,7 @@ class Run:
         expect("seed", seed, Integral, "a whole number")
         expect("key", key, str | os.PathLike | None, "the path of a key file")
         expect("server_key", server_key, str | os.PathLike | None, "the path of a key file")
+        expect("on_sent", on_sent, Callable | None, "a function that takes a count")
         expect("faults", faults, Iterable, 'a list, such as ["late:ms=100"]')
         faults = [faults] if isinstance(faults, str) and faults else [*map(str, faults)]
         self._classes = own_classes(chain) if isinstance(chain, Chain) else []
@@ -88,6 +89,7 @@ class Run:
             raise InputError("a scanner that cannot pause speaks plain MRD; give a server at mrd://HOST:PORT")
         self._injected: list[str] = []
         self._ledger = Ledger()
+        self._from_python = False  # The commands iterate too, and their users do have flags.
 
     def __repr__(self) -> str:
         server = self._server or "a private server"
@@ -128,11 +130,21 @@ class Run:
                 one_train = space.trajectory == "epi" and steps > space.matrix[1] / 2
                 repetition_ms = round(tr_ms * (1 if one_train else steps), 6)
         timing = {"tr_ms": tr_ms, "repetition_ms": repetition_ms, "pace": self._pace}
-        return {**timing, "faults": list(self._injected), **self._ledger.report()}
+        report = {**timing, "faults": list(self._injected), **self._ledger.report()}
+        if self._from_python:
+            for notice in report["notices"]:
+                notice["text"] = in_python_terms(notice["text"], _ARGUMENTS)
+            report["error"] = report["error"] and in_python_terms(report["error"], _ARGUMENTS)
+        return report
 
     def _poll_from_python(self) -> Generator[Result | None, None, None]:
+        self._from_python = True
         try:
-            yield from self._poll()
+            with closing(self._poll()) as results:
+                for result in results:
+                    if isinstance(result, Notice):
+                        result = replace(result, text=in_python_terms(result.text, _ARGUMENTS))
+                    yield result
         except (InputError, ScanError) as error:
             error.args = (in_python_terms(str(error), _ARGUMENTS),)
             raise

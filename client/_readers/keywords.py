@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, get_args, get_type_hints
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -33,12 +33,19 @@ def open_study(path: str | os.PathLike[str], **options: Any) -> Study:
     for name in options.keys() - vars(ReadOptions()).keys():
         raise unknown("option", name, vars(ReadOptions()))
     texts = ("te_ms", "fov_mm", "matrix", "axes", "trajectory_axes", "trajectory", "weights", "field_map")
+    for name in ("trajectory", "weights", "field_map"):
+        wanted = "a file's path or a variable's name (gadgets.reconstruct takes arrays)"
+        expect(name, options.get(name), str | os.PathLike | None, wanted)
     for name in texts:
         if options.get(name) is not None:
             options[name] = ",".join(map(str, np.atleast_1d(options[name])))
     for name, hint in get_type_hints(ReadOptions).items():
-        if options.get(name) is not None and (kind := next(iter(get_args(hint)), None)) in _KINDS:
+        if options.get(name) is None:
+            continue
+        if (kind := next(iter(get_args(hint)), None)) in _KINDS:
             expect(name, options[name], *_KINDS[kind])
+        elif get_origin(kind) is Literal and options[name] not in get_args(kind):
+            raise unknown(name, str(options[name]), get_args(kind))
     with python_errors(_ARGUMENTS):
         study = _readers.open_study(path, ReadOptions(**options))
     notices = (replace(notice, text=in_python_terms(notice.text, _ARGUMENTS)) for notice in study.notices)

@@ -56,7 +56,7 @@ def simulate(
         seed: Equal seeds give equal noise and physiology.
     """
     expect("preset", preset, str | Path, "a preset's name, or the path of its file")
-    expect_settings(settings or None)
+    expect_settings(settings or None, '{"phantom.field_peak_hz": 100}')
     expect("seed", seed, Integral, "a whole number")
     if seed < 0:
         raise InputError(f"the seed is {seed}; it must be 0 or more")

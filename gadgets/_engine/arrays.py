@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from gadgets._engine.chain import Chain
 from gadgets._engine.labelled import to_xarray
 from gadgets._engine.messages import Notice
-from gadgets._engine.run import chosen, run_chain
-from gadgets._input.arguments import expect, in_python_terms
+from gadgets._engine.run import chosen, results_of
+from gadgets._input.arguments import expect, in_python_terms, python_errors
 from gadgets._input.errors import InputError
 from gadgets._mrd.header import Header, Limit, Space
 from gadgets._mrd.header_extras import FIELD_MAP, pack
@@ -82,8 +82,10 @@ def reconstruct(
         if k.shape[-1] == 2 and any(step.name == "conventions" for step in chain.steps):
             chain = chain.with_settings({"conventions.third_column": "weights"})
         k = np.concatenate([k, density], axis=-1)
+    with python_errors(_ARGUMENTS):
+        results = list(results_of(chain, header, _readouts(echoes, k, center_sample, dwell_s)))
     images = []
-    for result in run_chain(chain, header, _readouts(echoes, k, center_sample, dwell_s)):
+    for result in results:
         if isinstance(result, Image):
             images.append(result)
         # Only a field map needs a dwell time, and that was checked.

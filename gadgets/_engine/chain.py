@@ -49,6 +49,7 @@ class Chain:
     def named(cls, name: str, header: Header | None = None) -> Self:
         """One of the built-in chains. `auto` chooses from `header`, and `NAME-12bit` gives integers."""
         expect("name", name, str, "the name of a built-in chain")
+        expect("header", header, Header | None, "a Header, such as study.header")
         if (plain := name.removesuffix(TWELVE_BIT_SUFFIX)) in ("auto", *chain_names()) and plain != name:
             return cls.named(plain, header).with_twelve_bits()
         if name == "auto":
@@ -95,6 +96,8 @@ class Chain:
         becomes the step `my_filter`.
         """
         places = {"before": before or {}, "after": after or {}, "replace": replace or {}}
+        for key, value in places.items():
+            expect(key, value, Mapping, 'a dict from steps to gadgets, such as {"track": MyGadget}')
         with _blamed(self.name):
             return self._rebuilt(edited(self.steps, {"add": add, "remove": remove, **places}), {})
 

@@ -161,7 +161,12 @@ class Frame:
         return self.heads["number_of_samples"].astype(np.int64)
 
     def image(self, data: np.ndarray, quantity: str = "magnitude", **meta: str | float) -> Image:
-        """An image with this frame's counters, geometry and meta attributes, from (y, x) or (z, y, x)."""
+        """An image with this frame's counters, geometry and meta attributes, from (y, x) or (z, y, x).
+
+        Of complex `data`, the quantity "magnitude" or "phase" is taken.
+        """
+        if np.iscomplexobj(data) and quantity in ("magnitude", "phase"):
+            data = np.abs(data) if quantity == "magnitude" else np.angle(data)
         known: dict[str, str | float] = {"EchoTime": round(self.te_s * 1e3, 6), **self.meta}
         if self.field_map_source == "none" and FIELD_MAP_REFINED_BY not in self.meta:  # So it is distorted.
             known |= echo_train(self.heads, self.traj, self.times_s, self.space, self.geometry.fov_mm[1])

@@ -22,9 +22,9 @@ def plot(results: Any) -> "Figure":
     """Draw a panel for each quantity, and return the Matplotlib figure.
 
     `results` is what `to_xarray` takes or gives, one of its variables, an `Image`, an array (..., y, x), or
-    a dict of arrays by title. A series is shown at its last repetition; choose another with `.sel`. Slices
-    and echoes stand side by side, at most 36 of them. A complex image is shown by its magnitude. Row 0 of
-    an image is at the top.
+    a list of arrays, or a dict of them by title. A series is shown at its last repetition; choose another
+    with `.sel`. Slices and echoes stand side by side, at most 36 of them. A complex image is shown by its
+    magnitude. Row 0 of an image is at the top.
     """
     from matplotlib import pyplot
 
@@ -43,6 +43,9 @@ def _panels(results: Any) -> dict[str, "DataArray"]:
     if isinstance(results, DataArray | np.ndarray):
         results = {getattr(results, "name", None) or "": results}
     elif not isinstance(results, Mapping):  # A Dataset is one.
+        is_plain = isinstance(results, list | tuple) and all(isinstance(a, np.ndarray) for a in results)
+        if is_plain and results:
+            return _panels(dict(enumerate(results)))
         results = to_xarray([results] if isinstance(results, Image) else results)
     panels = {str(title): a if isinstance(a, DataArray) else DataArray(a) for title, a in results.items()}
     if not panels or any(a.ndim < 2 or a.dtype.kind not in "biufc" or not a.size for a in panels.values()):

@@ -4,18 +4,18 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from gadgets._engine.chain import Chain
 from gadgets._engine.messages import Frame, Message, Notice, Result
 from gadgets._engine.outlet import Outlet
 from gadgets._engine.stage import Stage
-from gadgets._input.arguments import expect, expect_settings, in_python_terms
+from gadgets._input.arguments import STUDY_TERMS, expect, expect_settings, in_python_terms, python_errors
 from gadgets._input.errors import InputError, unknown
 from gadgets._mrd.header import Header
 
+M = TypeVar("M", bound=Message)
 _SOLVERS = ("cartesian", "cp", "gridding", "iterative", "multiband", "r2star", "smart", "ute", "water_fat")
-_READING = ("prescan", "field_map", "field_map_units", "field_map_transpose", "field_map_flip")
 
 
 def run_chain(
@@ -30,7 +30,7 @@ def run_chain(
     `messages` are the scan's readouts and waveforms. It yields each `Image`, `Notice` and `Record` as soon as
     it is made. A wrong chain or setting raises `InputError`, and a gadget that fails `GadgetError`.
     """
-    yield from Outlet().results(_leaving(chosen(chain, header, settings), header, messages))
+    yield from _for_python(results_of(chosen(chain, header, settings), header, messages))
 
 
 def prepare_frames(
@@ -54,20 +54,35 @@ def prepare_frames(
     stops = _SOLVERS if before is None else (before,)
     end = next((n for n, name in enumerate(names) if name in stops), len(names))
     said: set[Notice] = set()
-    for message in _leaving(replace(chain, steps=chain.steps[:end]), header, messages):
+    for message in _for_python(_leaving(replace(chain, steps=chain.steps[:end]), header, messages)):
         if isinstance(message, Frame) and not message.space_index:
             yield message
         elif isinstance(message, Notice) and message.level == "warning" and message not in said:
             said.add(message)
-            reading = {name: f"open_study's {name}" for name in _READING}
-            warnings.warn(in_python_terms(message.text, reading), stacklevel=2)
+            warnings.warn(message.text, stacklevel=2)
 
 
 def chosen(chain: Chain | str, header: Header, settings: Mapping[str, Any] | None) -> Chain:
+    if isinstance(chain, Path) or (isinstance(chain, str) and chain.lower().endswith(".toml")):
+        raise InputError("chain must be a Chain or a built-in one's name; read a file with Chain.from_toml")
     expect("chain", chain, Chain | str, "a Chain, or the name of a built-in one")
     expect("header", header, Header, "a Header, such as study.header")
     expect_settings(settings or None)
     return (Chain.named(chain, header) if isinstance(chain, str) else chain).with_settings(settings or {})
+
+
+def results_of(chain: Chain, header: Header, messages: Iterable[Message]) -> Iterator[Result]:
+    """What a server would send, whose advice names the client's flags."""
+    return Outlet().results(_leaving(chain, header, messages))
+
+
+def _for_python(messages: Iterator[M]) -> Iterator[M | Notice]:
+    with python_errors(STUDY_TERMS):
+        for message in messages:
+            if isinstance(message, Notice):
+                yield replace(message, text=in_python_terms(message.text, STUDY_TERMS))
+            else:
+                yield message
 
 
 def _leaving(chain: Chain, header: Header, messages: Iterable[Message]) -> Iterator[Message]:

@@ -1,14 +1,22 @@
 """What callers from Python are told: of their own arguments, never of a command's flags."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from gadgets._input.errors import InputError
+from gadgets._input.errors import GadgetError, InputError
 
 _VALUE = r"[^\s;()]*[^\s;,.()]"
 _FLAG = re.compile(rf"(?<![^\s(])--([a-z][a-z-]*[a-z])(?![\w/]|\.\w)(?: ({_VALUE}))?")
+
+
+_READING = (
+    "dwell_us", "echoes", "field_map", "field_map_flip", "field_map_transpose", "field_map_units", "fov_mm",
+    "matrix", "navigators", "prescan", "radial", "shots", "slices", "te_ms", "trajectory",
+)  # fmt: skip
+# What a chain's advice means to someone who has a study. Flags of the server's command stay as they are.
+STUDY_TERMS = {name: f"open_study's {name}" for name in _READING}
 
 
 def expect(name: str, value: object, kinds: Any, wanted: str) -> None:
@@ -19,8 +27,12 @@ def expect(name: str, value: object, kinds: Any, wanted: str) -> None:
         raise InputError(f"{name} must be {wanted}, not {shown}")
 
 
-def expect_settings(settings: object) -> None:
-    wanted = 'a dict with dotted names, such as {"iterative.beta": 0.5}'
+def expect_shape(shape: object) -> None:
+    expect("shape", shape, Iterable, "the image's size as ([z,] y, x), such as (64, 64)")
+
+
+def expect_settings(settings: object, example: str = '{"iterative.beta": 0.5}') -> None:
+    wanted = f"a dict with dotted names, such as {example}"
     expect("settings", settings, Mapping | None, wanted)
     for key in settings if isinstance(settings, Mapping) else ():
         expect("each key of settings", key, str, "text")
@@ -47,11 +59,15 @@ def in_python_terms(text: str, arguments: Mapping[str, str]) -> str:
 
 @contextmanager
 def python_errors(arguments: Mapping[str, str]) -> Iterator[None]:
-    """Reword an `InputError` that leaves the block."""
+    """Reword an `InputError` or a `GadgetError` that leaves the block."""
     try:
         yield
     except InputError as error:
         error.args = (in_python_terms(str(error), arguments),)
+        raise
+    except GadgetError as error:
+        error.reason = in_python_terms(error.reason, arguments)
+        error.args = error.gadget, error.repetition, error.reason, error.bad_input
         raise
 
 

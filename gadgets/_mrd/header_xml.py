@@ -8,6 +8,7 @@ from xml.parsers import expat
 
 import numpy as np
 
+from gadgets._input.arguments import expect
 from gadgets._input.errors import InputError
 from gadgets._input.text import decode_text
 from gadgets._mrd.header import Header, Limit, Multiband, Space, UserParameters
@@ -63,6 +64,7 @@ def parse_xml(xml: str | bytes, what: str) -> Element:
 
 def parse_header(xml: str | bytes) -> Header:
     """Read an MRD header. Only an encoding with a matrix size is demanded."""
+    expect("xml", xml, str | bytes, "the header's XML text")
     root = parse_xml(xml, "the MRD header")
     spaces = tuple(_space(encoding) for encoding in root.findall("encoding"))
     if not spaces:
@@ -179,6 +181,7 @@ def _float_or_text(value: str) -> float | str:
 
 def format_header(header: Header) -> str:
     """The header as XML that is valid against the ISMRMRD schema."""
+    expect("header", header, Header, "a Header")
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
     system = {
         "systemVendor": header.vendor or None,

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gadgets._input.errors import InputError
+from gadgets._input.errors import InputError, unknown
 
 
 def _fields(kind: str, names: str, *shape: int) -> list[tuple[str, str, tuple[int, ...]]]:
@@ -41,6 +41,7 @@ IMAGE_HEAD: np.dtype = np.dtype([
     *_USER, ("attribute_string_len", "<u4"),
 ])  # fmt: skip
 _COUNTERS = set(READOUT_HEAD["idx"].names or ())
+_FIELDS = {*_COUNTERS, *(READOUT_HEAD.names or ())}
 
 
 class Flag(IntEnum):
@@ -90,6 +91,8 @@ class Readout:
         head = np.zeros(1, READOUT_HEAD)[0]
         sizes = {"number_of_samples": count, "active_channels": coils, "available_channels": coils}
         for name, value in {"version": 1, "trajectory_dimensions": path.shape[1], **sizes, **fields}.items():
+            if name not in _FIELDS:
+                raise unknown("field", name, _FIELDS)
             low, high = (np.min(value), np.max(value)) if name == "user" else (value, value)
             if (name in _COUNTERS or name in sizes) and (low < 0 or high > 0xFFFF):
                 raise InputError(f"MRD holds {name} up to 65535, and this readout has {value}; split it")

@@ -6,6 +6,7 @@ import pytest
 import client
 import gadgets
 from gadgets._input.arguments import in_python_terms
+from gadgets.numerics import Encoding, Nufft
 
 STUDY = client.Study(header_xml="", messages=list)
 CALLS = {
@@ -18,6 +19,15 @@ CALLS = {
     "truth must": lambda: client.check([], "a.truth.npz"),
     "each of images must": lambda: client.compare([np.eye(2)], []),
     "header must": lambda: list(gadgets.run_chain("auto", STUDY, [])),
+    "field_map must": lambda: client.open_study("a.npz", field_map=np.eye(2)),
+    "unknown trajectory_units": lambda: client.open_study("a.npz", trajectory_units="pixels"),
+    "from_toml": lambda: list(gadgets.run_chain("mine.toml", STUDY, [])),
+    "replace must": lambda: gadgets.Chain.named("cp").with_gadgets(replace="cp"),
+    "xml must": lambda: gadgets.parse_header(None),
+    "Did you mean 'slice'": lambda: gadgets.Readout.create([1], slise=1),
+    "shape must": lambda: Nufft(np.zeros((3, 2)), 64),
+    "traj must be real": lambda: Nufft(np.zeros((3, 2), complex), (8, 8)),
+    "tolerance must": lambda: Encoding(np.zeros((3, 2)), np.zeros(3), (8, 8), tolerance=-1),
 }
 
 
@@ -32,6 +42,33 @@ def test_a_reader_asks_for_keywords(tmp_path):
     with pytest.raises(gadgets.InputError, match='axes="kx,ky') as caught:
         client.open_study(tmp_path / "a.npz")
     assert "--" not in str(caught.value)
+
+
+class Advise(gadgets.Gadget):
+    stage = "readout"
+
+    def on_readout(self, readout):
+        yield gadgets.Notice("give --field-map, or try --chain cp", "warning")
+        raise gadgets.InputError("try --set a.b=true")
+
+
+class Warn(Advise):
+    def on_readout(self, readout):
+        yield next(super().on_readout(readout))
+
+
+def test_a_chains_advice_names_no_flag_with_or_without_a_server():
+    study = client.simulate("ge3t-epi", {"matrix": 32}, repetitions=1, slices=1, coils=1).study
+    warning, refusing = (
+        gadgets.Chain.named("gridding").with_gadgets(before={"route": g}) for g in (Warn, Advise)
+    )
+    advice = gadgets.Notice('give open_study\'s field_map, or try chain="cp"', "warning")
+    assert advice in gadgets.run_chain(warning, study.header, study.messages())
+    run = client.Run(study, chain=warning)
+    assert advice in list(run)
+    assert advice.text in [notice["text"] for notice in run.report()["notices"]]
+    with pytest.raises(gadgets.GadgetError, match=r'settings=\{"a.b": True'):
+        list(gadgets.run_chain(refusing, study.header, study.messages()))
 
 
 def test_flags_become_arguments_and_paths_stay():

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gadgets._input.arguments import expect_shape
 from gadgets._input.errors import InputError
 from gadgets.numerics._fourier.backend import Backend
 from gadgets.numerics._memo import memoize
@@ -13,6 +14,9 @@ _MAX_NUMBA_PIXELS = 512 * 512
 
 def plan(traj: np.ndarray, shape: tuple[int, ...], width: int, oversampling: float) -> Backend:
     """The back end for these arguments of `Nufft`: our kernels in 2D up to 512², and FINUFFT beyond."""
+    expect_shape(shape)
+    if np.iscomplexobj(traj):
+        raise InputError("traj must be real; give kx + i·ky as np.stack([k.real, k.imag], axis=-1)")
     traj, shape = np.array(traj, np.float32, order="C"), tuple(int(n) for n in shape)
     if traj.ndim != 2 or traj.shape[1] != len(shape) or len(shape) not in (2, 3):
         raise InputError(f"a matrix of {shape} needs a trajectory of {len(shape)} columns, not {traj.shape}")
@@ -41,6 +45,9 @@ class Nufft:
     def __init__(self, traj: np.ndarray, shape: tuple[int, ...], width: int = 4, oversampling: float = 1.5):
         self._backend = plan(traj, shape, width, oversampling)
         self.shape, self.samples = self._backend.shape, self._backend.samples
+
+    def __repr__(self) -> str:
+        return f"<Nufft from images {self.shape} to {self.samples} samples>"
 
     def forward(self, images: np.ndarray) -> np.ndarray:
         """From (n, *shape) to (n, samples)."""

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from copy import copy
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from gadgets._input.arguments import expect_shape
 from gadgets._input.errors import InputError
 from gadgets.numerics._fourier.nufft import cached_plan
 from gadgets.numerics._operator.peers import scipy_operator, sigpy_operator
@@ -58,6 +60,9 @@ class Encoding:
         te_s: float = 0.0,
         tolerance: float = 0.01,
     ) -> None:
+        expect_shape(shape)
+        if not (isinstance(tolerance, Real) and tolerance >= 0):
+            raise InputError(f"tolerance must be a relative error such as 0.01, not {tolerance!r:.40}")
         self.times_s = np.asarray(times_s, np.float64)
         if self.times_s.shape != (len(traj),):
             raise InputError(
@@ -148,6 +153,8 @@ def _per_slice(
     """Field and R2* (slices, pixels), coils (slices, coils, pixels) and modulation (slices, samples)."""
     modulation = np.ones((1, samples)) if modulation is None else np.atleast_2d(modulation)
     coils = np.ones((1, 1, *shape)) if sensitivities is None else sensitivities
+    if coils.ndim != len(shape) + 2:
+        raise InputError(f"sensitivities must be (slices, coils, *shape), not {coils.shape}; add [None]")
     try:
         slices = np.broadcast_shapes((len(modulation), *shape), np.shape(field_hz), np.shape(r2star_per_s))[0]
         field, rate = (

@@ -5,6 +5,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gadgets._input.arguments import expect_shape
 from gadgets._input.errors import InputError, unknown
 from gadgets.numerics._fourier.density.analytic import (
     is_radial,
@@ -42,6 +43,7 @@ def density_weights(
     `voronoi` each sample's cell, `cell_count` the samples in a Nyquist cell, and `pipe_menon` the iteration
     of Pipe and Menon (1999). `auto` takes the Jacobian where it holds, and else `pipe_menon`.
     """
+    expect_shape(shape)
     points = np.ascontiguousarray(traj, np.float32)
     if method not in get_args(DensityMethod):
         raise unknown("density method", method, get_args(DensityMethod))
