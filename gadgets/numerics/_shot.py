@@ -94,12 +94,7 @@ class Shot:
         return encoded_support(self.traj, self.shape)
 
     def preconditioner(self, maps: Maps, beta: float) -> LinearMap | None:
-        """An approximate inverse of AᴴA / gain + β CᴴC, or None for simultaneous slices.
-
-        With those, the filter would amplify what they leak into each other.
-        """
-        if len(self.modulation) > 1:
-            return None
+        """An approximate inverse of AᴴA / gain + β CᴴC, for each slice on its own."""
         # It must see the image as the centre of k-space does, with the field's phase at that time.
         phase = phasor(maps.field_hz * np.float32(centre_time_s(self.traj, self.times_s)))
         phase = phase if maps.phase is None else phase * maps.phase

@@ -77,6 +77,8 @@ class Iterative(Gadget):
             "circle": circular_support(shot.shape),
             "full": np.ones(shot.shape, bool),
         }
+        # For one slice of several, the filter would amplify what the others leak into it.
+        whole = len(shot.modulation) == self.header.smart.slices
         return least_squares(
             encoding,
             shot.data,
@@ -84,5 +86,5 @@ class Iterative(Gadget):
             iterations=iterations,
             support=support[self.params.support],
             start=None if maps.image is None else maps.image * support[self.params.support],
-            precondition=shot.preconditioner(maps, self.beta) if self.header.smart.slices == 1 else None,
+            precondition=shot.preconditioner(maps, self.beta) if whole else None,
         )

@@ -167,7 +167,9 @@ class _Problem:
 
     def _preconditioner(self, maps: Maps) -> LinearMap:
         """The inverse of the Hessian's diagonal blocks, each approximated by a filter."""
-        image_filter = self.shot.preconditioner(maps, self.penalties.image)
+        # With simultaneous slices, the field is found sooner if low frequencies keep their greater weight.
+        single = len(self.shot.modulation) == 1
+        image_filter = self.shot.preconditioner(maps, self.penalties.image) if single else None
 
         def precondition(residual: np.ndarray) -> np.ndarray:
             result = np.empty_like(residual)

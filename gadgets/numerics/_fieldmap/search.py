@@ -138,17 +138,14 @@ def _largest_change(shot: Shot, before: Maps, after: Maps) -> float:
 
 def _with_image(shot: Shot, maps: Maps, penalties: Penalties) -> Maps:
     """The maps with an image that is good enough to linearise about."""
-    preconditioner = shot.preconditioner(maps, penalties.image)
     image = least_squares(
         shot.encoding(maps, COARSE_TOLERANCE),
         shot.data,
         beta=penalties.image,
-        iterations=_IMAGE_ITERATIONS
-        if preconditioner
-        else (2 if len(shot.data) > 1 else 3) * _IMAGE_ITERATIONS,
+        iterations=_IMAGE_ITERATIONS * (2 if len(shot.modulation) > len(shot.data) else 1),
         support=shot.support,
         start=maps.image,
-        precondition=preconditioner,
+        precondition=shot.preconditioner(maps, penalties.image),
     )
     return replace(maps, image=image)
 

@@ -73,8 +73,8 @@ class FieldState:
             image = shot.solve(maps, shot.image_beta, _FIRST_ITERATIONS)
         else:
             encoding = shot.encoding(maps)
-            # One coil is slow to part simultaneous slices, and these have no preconditioner.
-            iterations = _FIRST_ITERATIONS // (3 if len(maps.image) == 1 else min(len(shot.data), 2))
+            # Too few coils are slow to part simultaneous slices.
+            iterations = _FIRST_ITERATIONS // (2 if len(maps.image) > len(shot.data) else 3)
             image = _refined(shot, maps, encoding, shot.data - encoding.forward(maps.image), iterations)
         weights = np.stack([*map(signal_weights, np.abs(image))])
         return cls(replace(maps, image=None), image, shot.te_s, maps.field_hz, image, weights)
