@@ -31,7 +31,10 @@ class ReadOptions:
         None
     )
     variable: Annotated[
-        str | None, _option("The variable that holds the samples. Default: the only complex one.", "NAME")
+        str | None,
+        _option(
+            "The variable of the samples, or one for each echo: d1,d2. Default: the only complex one.", "NAME"
+        ),
     ] = None
     axes: Annotated[
         str | None,

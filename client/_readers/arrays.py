@@ -48,8 +48,8 @@ def read(path: Path, options: ReadOptions) -> Study:
     shape = tuple(data.shape[n] for n in long)
     if data.announced and not math.prod(shape):
         aborted(path, 0, data.announced)
-    others = [array for array in arrays if array.name != data.name]
-    names, found = _axes_and_trajectory(path, data, shape, others, options, notices)
+    others = [array for array in arrays if array.name not in data.name.split(",")]
+    names, found = _axes_of_variables(path, data, shape, others, options, notices)
     axes = dict(zip((_CARTESIAN.get(name, name) for name in names), long, strict=True))
     if "sample" not in axes or len(axes) != len(long):
         raise InputError("--axes needs 'sample' (with 'shot'), or for Cartesian data 'kx' and 'ky'")
@@ -79,6 +79,23 @@ def read(path: Path, options: ReadOptions) -> Study:
         raw.acquired = _acquired(raw)
         notices.extend(_holes(raw))
     return to_study(raw, options)
+
+
+def _axes_of_variables(
+    path: Path,
+    data: Stored,
+    shape: tuple[int, ...],
+    others: list[Stored],
+    options: ReadOptions,
+    notices: list[Notice],
+) -> tuple[list[str], Positions | None]:
+    """Several variables make one more axis, which counts the echoes unless --axes names it too."""
+    if len(_listed(options.variable)) < 2 or len(_listed(options.axes)) in (len(shape), len(data.shape)):
+        return _axes_and_trajectory(path, data, shape, others, options, notices)
+    first = replace(data, shape=data.shape[:-1], read=lambda index: data.read((*index, 0)))
+    names, found = _axes_and_trajectory(path, first, shape[:-1], others, options, notices)
+    notices.append(Notice(f"{data.name} are read as echoes; a last name in --axes makes them another axis"))
+    return [*names, "echo"], found
 
 
 def _axes_and_trajectory(
@@ -133,13 +150,8 @@ def _holes(raw: Raw) -> list[Notice]:
 
 
 def _data(arrays: list[Stored], path: Path, options: ReadOptions, notices: list[Notice]) -> Stored:
-    if options.variable:
-        chosen = stored.only(stored.select(arrays, options.variable), "--variable")
-        if _has_parts(chosen):
-            return _from_parts(chosen, notices)
-        if not chosen.is_complex:
-            notices.append(Notice(f"{chosen} is not complex, so its image will be mirrored", "warning"))
-        return chosen
+    if names := _listed(options.variable):
+        return stored.stacked([_named(arrays, name, notices) for name in names])
     signals = [
         array for array in arrays if array.is_complex and (math.prod(array.shape) > 3 or array.announced)
     ]
@@ -148,12 +160,29 @@ def _data(arrays: list[Stored], path: Path, options: ReadOptions, notices: list[
     if not signals:
         signals = [a for a in arrays if _has_parts(a) and not _is_trajectory(a)]
     if len(signals) != 1:
-        cure = "choose one with --variable" if signals else "give the file with the raw data"
+        cure = (
+            "choose one with --variable, or list its echoes with commas"
+            if signals
+            else "give the file with the raw data"
+        )
         raise InputError(
             f"{path} holds {len(signals) or 'no'} complex arrays of samples; {cure}. "
             f"It has: {stored.listed(arrays)}"
         )
     return signals[0] if signals[0].is_complex else _from_parts(signals[0], notices)
+
+
+def _listed(text: str | None) -> list[str]:
+    return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def _named(arrays: list[Stored], name: str, notices: list[Notice]) -> Stored:
+    chosen = stored.only(stored.select(arrays, name), "--variable")
+    if _has_parts(chosen):
+        return _from_parts(chosen, notices)
+    if not chosen.is_complex:
+        notices.append(Notice(f"{chosen} is not complex, so its image will be mirrored", "warning"))
+    return chosen
 
 
 def _is_trajectory(array: Stored) -> bool:

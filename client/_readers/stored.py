@@ -8,7 +8,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -150,6 +150,22 @@ def only(arrays: list[Stored], option: str) -> Stored:
     if len(large) > 1:
         raise InputError(f"{option} needs one array, as FILE:NAME. There are: {listed(large)}")
     return large[0]
+
+
+def stacked(arrays: list[Stored]) -> Stored:
+    """Arrays of one shape, as one with a further last axis. A single one stays as it is."""
+    if len(arrays) == 1:
+        return arrays[0]
+    if len({array.shape for array in arrays}) > 1:
+        raise InputError(f"--variable needs arrays of one shape, and these are {listed(arrays)}")
+
+    def read(index: Index) -> np.ndarray:
+        if isinstance(last := index[-1], slice):
+            return np.stack([array.read(index[:-1]) for array in arrays[last]], -1)
+        return arrays[last].read(index[:-1])
+
+    name = ",".join(array.name for array in arrays)
+    return replace(arrays[0], name=name, shape=(*arrays[0].shape, len(arrays)), read=read)
 
 
 def listed(arrays: list[Stored]) -> str:

@@ -39,10 +39,26 @@ def _check_echo_order(preset: Preset) -> Iterator[Notice]:
             )
 
 
+def _sooner(block: Block, preset: Preset) -> str:
+    """The cure for a readout that takes too long to reach its echo."""
+    path = block.trajectory
+    if path.kz_per_mm is not None:
+        steps_y = np.abs(np.diff(path.k[0].imag)) * preset.matrix / preset.fov_mm
+        if np.abs(np.diff(path.kz_per_mm)).max() > 4 * np.median(steps_y[steps_y > 0]):
+            gap_mm = np.diff(preset.heights_mm[block.groups[0]])[0]
+            return (
+                f"the slices of a group lie only {gap_mm:g} mm apart, which takes long blips along z; "
+                "use more or thicker slices, or raise te_ms"
+            )
+    return "raise prescan.te_ms" if block.identifier == "fieldmap" else "raise te_ms"
+
+
 def _check_limits(block: Block, preset: Preset) -> None:
     scanner, path = preset.scanner, block.trajectory
     if (early_ms := -1e3 * block.t_s.min()) > 0:
-        raise InputError(f"the readout starts {early_ms:.3g} ms before its excitation; raise te_ms")
+        raise InputError(
+            f"the readout starts {early_ms:.3g} ms before its excitation; {_sooner(block, preset)}"
+        )
     # The vector's length is judged, so that a preset holds at any rotation.
     k_per_mm = path.k * preset.matrix / preset.fov_mm
     kz_per_mm = np.broadcast_to(0 if path.kz_per_mm is None else path.kz_per_mm, path.k.shape)

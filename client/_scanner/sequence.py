@@ -73,7 +73,7 @@ class Sequence:
             preset.shape.identifier,
             preset.epi_lines.design(*grid, None, preset.multiband.shift, preset.delta_kz_per_mm)
             if preset.epi_lines
-            else preset.shape.design(*grid),
+            else preset.shape.sampled(*grid),
             preset.te_ms + ((preset.te_ms[0] + late_ms,) if late_ms else ()),
             [range(group, preset.slices, preset.groups) for group in range(preset.groups)],
             preset.shape.mrd_name,
@@ -85,7 +85,7 @@ class Sequence:
             alone = [range(n, n + 1) for n in range(preset.slices)]
             shape = preset.shape.for_prescan
             block = Block(
-                "fieldmap", shape.design(*grid, prescan.shots), prescan.te_ms, alone, shape.mrd_name
+                "fieldmap", shape.sampled(*grid, prescan.shots), prescan.te_ms, alone, shape.mrd_name
             )
             interval_s = prescan.interval_ms / 1e3 if prescan.interval_ms else block.length_s + _EXCITATION_S
             self._add_prescan(block, interval_s)

@@ -1,7 +1,8 @@
 """Trajectory shapes. Each is a table of a preset, and designs its own path through k-space."""
 
+import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -11,6 +12,14 @@ from client._scanner.echo_train import EchoTrain, design_train
 from client._scanner.keys import Count, Scanner, Table
 from client._scanner.waveforms import Pace, check_length, spiral, trapezoid, zigzag
 from gadgets import InputError
+
+SAMPLES_DIVISOR = 4
+
+
+def segment_samples(samples: int, scanner: Scanner) -> tuple[int, int]:
+    """The number and the length of the equal parts in which the receiver stores a readout."""
+    parts = math.ceil(samples / scanner.max_adc_samples)
+    return parts, max(samples // parts // SAMPLES_DIVISOR, 1) * SAMPLES_DIVISOR
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,14 @@ class Shape(Table):
     @abstractmethod
     def design(self, scanner: Scanner, matrix: int, fov_mm: float, shots: int | None = None) -> Trajectory:
         """The designed path. A prescan asks for its own number of `shots`."""
+
+    def sampled(self, scanner: Scanner, matrix: int, fov_mm: float, shots: int | None = None) -> Trajectory:
+        """The design without the last few samples, which the receiver cannot store. A stated number stays."""
+        path = self.design(scanner, matrix, fov_mm, shots)
+        samples = math.prod(segment_samples(path.k.shape[1], scanner))
+        if "samples" in type(self).model_fields or samples <= path.center_sample:
+            return path
+        return replace(path, k=path.k[:, :samples])
 
 
 class Rosette(Shape):

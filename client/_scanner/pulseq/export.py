@@ -10,10 +10,10 @@ import numpy as np
 from client._scanner.checks import check
 from client._scanner.preset import Geometry, Preset
 from client._scanner.pulseq.pieces import Gradients
-from client._scanner.pulseq.readouts import segment_samples
 from client._scanner.pulseq.shots import Shot, Shots
 from client._scanner.pulseq.writer import Writer
 from client._scanner.sequence import NOISE_SAMPLES, REFERENCE, Excitation, Sequence
+from client._scanner.trajectories import segment_samples
 from gadgets import InputError, Notice
 
 _SPOILING_RAD = math.radians(117)  # Zur et al., MRM 21:251 (1991).
@@ -36,6 +36,9 @@ class Export:
         if (preset.geometry.centre_mm, preset.geometry.rotation_deg) != (Geometry().centre_mm,) * 2:
             self.notices.append(Notice("the stack's place and angles are left out; set them at the scanner"))
         self._parts, self._segment = segment_samples(sequence.imaging.trajectory.k.shape[1], preset.scanner)
+        path = sequence.imaging.trajectory
+        if not path.train and (spare := path.k.shape[1] - self._parts * self._segment) > 0:
+            self.notices.append(Notice(f"each readout loses its last {spare} sample(s), as receivers demand"))
         self.spaces = [Shots(block, sequence, self._segment) for block in sequence.blocks]
         self._writer = Writer(preset.scanner)
         self._pulses: Counter[tuple[int, int]] = Counter()  # So far, by space and group.

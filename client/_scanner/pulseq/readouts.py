@@ -1,6 +1,5 @@
 """A trajectory of the virtual scanner as gradients and ADC events, with the ramps that lead in and out."""
 
-import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,8 +9,7 @@ from client._scanner.keys import Scanner
 from client._scanner.preset import Preset
 from client._scanner.pulseq.pieces import Gradients, Piece, Window
 from client._scanner.sequence import REFERENCE, Block
-
-_SAMPLES_DIVISOR = 4
+from client._scanner.trajectories import SAMPLES_DIVISOR
 
 
 @dataclass(frozen=True)
@@ -22,12 +20,6 @@ class Readout:
     lead: int
     start_per_m: np.ndarray
     end_per_m: np.ndarray
-
-
-def segment_samples(samples: int, scanner: Scanner) -> tuple[int, int]:
-    """The number and the length of the equal parts in which the receiver stores a readout."""
-    parts = math.ceil(samples / scanner.max_adc_samples)
-    return parts, max(samples // parts // _SAMPLES_DIVISOR, 1) * _SAMPLES_DIVISOR
 
 
 def path_per_m(block: Block, shot: int, preset: Preset) -> np.ndarray:
@@ -54,9 +46,7 @@ def readout(block: Block, shot: int, preset: Preset, segment: int) -> Readout:
     times_s = np.concatenate([[times_s[0] - up_s], times_s, [times_s[-1] + down_s]])
     dead_s = scanner.adc_dead_time_us * 1e-6
     lead = system.steps(max(-times_s[0] + system.raster_s, dead_s + dwell_s / 2))
-    body = system.steps(
-        max(times_s[-1] + system.raster_s, (k.shape[1] + _SAMPLES_DIVISOR) * dwell_s + dead_s)
-    )
+    body = system.steps(max(times_s[-1] + system.raster_s, (k.shape[1] + SAMPLES_DIVISOR) * dwell_s + dead_s))
     middles_s = (np.arange(-lead, body) + 0.5) * system.raster_s
     gradient = np.array([np.interp(middles_s, times_s, np.pad(axis, 1)) for axis in between])
     start = k[:, 0] - system.area(gradient[:, :lead])
@@ -64,9 +54,7 @@ def readout(block: Block, shot: int, preset: Preset, segment: int) -> Readout:
         pieces = _lines(block, shot, gradient, lead, k[2], scanner)
     else:
         samples = k.shape[1]
-        samples -= samples % (
-            segment if samples > scanner.max_adc_samples else min(_SAMPLES_DIVISOR, samples)
-        )
+        samples -= samples % (segment if samples > scanner.max_adc_samples else min(SAMPLES_DIVISOR, samples))
         window = Window(lead * system.raster_s, samples, k[2, 0], between[2, 0])
         pieces = [Piece(gradient, window=window)]
     return Readout(pieces, lead, start, start + system.area(gradient))

@@ -43,7 +43,7 @@ class GivenMap(Gadget):
             # A map from elsewhere may be masked, and TE a guess, so neither says what phase the echo has.
             phase = phasor(-field_hz * centre_time_s(frame.traj, frame.times_s)) if frame.traj.size else None
             self.maps = Maps(field_hz=field_hz, r2star_per_s=np.zeros_like(field_hz), phase=phase)
-            yield Notice("the field map comes from the header")
+            yield Notice("the field map is the given one: that of --field-map, or the header's fieldmap_hz")
         yield offer(frame, "given", self.maps)
 
     def _planes(self, frame: Frame) -> np.ndarray:

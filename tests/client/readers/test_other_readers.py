@@ -185,3 +185,17 @@ def test_the_real_spiral_phantom_fills_the_round_outline_of_its_field_map(shared
     assert agreement(mapped) > max(0.847, agreement(plain))  # The figure of the data's own reference.
     # The coils share a steep phase here, which must not slow the solver.
     assert agreement(plain, "iterative") == pytest.approx(agreement(plain), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("axes", "counter"), [(None, "contrast"), ("kx,ky", "contrast"), ("kx,ky,repetition", "repetition")]
+)
+def test_several_variables_are_echoes_unless_their_axis_is_named(tmp_path, axes, counter):
+    first = np.random.default_rng(0).normal(size=(8, 6, 2)) @ [1, 1j]
+    np.savez(tmp_path / "two.npz", a=first, b=2 * first, c=first[:4])
+    readouts = list(open_study(tmp_path / "two.npz", ReadOptions(variable="b, a", axes=axes)).messages())
+    for number, wanted in enumerate((2 * first, first)):
+        lines = [one.data[0] for one in readouts if one.head["idx"][counter] == number]
+        np.testing.assert_allclose(np.transpose(lines), wanted, rtol=1e-6)
+    with pytest.raises(InputError, match="one shape"):
+        open_study(tmp_path / "two.npz", ReadOptions(variable="a,c"))

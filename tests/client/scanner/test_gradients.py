@@ -36,7 +36,9 @@ def test_designs_keep_the_limits_and_cross_the_centre_at_the_echo(name, settings
     path = sequence.imaging.trajectory
     assert check(sequence) == ()
     assert np.abs(path.k[:, path.center_sample]).max() < 1e-9
-    assert np.abs([path.k.real, path.k.imag]).max() < 0.5 + 1e-9 < np.abs(path.k).max() + 2e-9
+    preset = sequence.preset
+    k = preset.shape.design(preset.scanner, preset.matrix, preset.fov_mm).k  # With the unsampled end.
+    assert np.abs([k.real, k.imag]).max() < 0.5 + 1e-9 < np.abs(k).max() + 2e-9
     assert np.abs(np.diff(path.k)).max() <= 1.0001 / sequence.preset.matrix
 
 

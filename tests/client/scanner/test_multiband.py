@@ -148,3 +148,8 @@ def test_multiband_needs_lines_and_whole_groups():
         load_preset("ge3t-spiral", {"multiband.factor": 2})
     with pytest.raises(InputError, match=r"multiple of 3.*multiband\.factor"):
         load_preset("ge3t-multiband", {"slices": 4})
+
+
+def test_neighbouring_slices_at_once_are_refused_for_their_long_blips():
+    with pytest.raises(InputError, match=r"only 3 mm apart.*more or thicker slices"):
+        simulate("ge3t-multiband", {"slices": 3})

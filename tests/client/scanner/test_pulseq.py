@@ -142,6 +142,13 @@ def test_dummy_shots_labels_and_segments(tmp_path):
     assert segment <= 8192 and segment % 4 == 0 == blocks(file, "adc")[0].adc.num_samples % segment
 
 
+@pytest.mark.parametrize("name", ["ge3t-spiral", "ge3t-r2star", "bruker94-spiral"])
+def test_the_sequence_has_the_samples_that_the_virtual_scanner_sends(tmp_path, name):
+    _, file = written(tmp_path, name, {"slices": 1})
+    sent = Sequence(simulate(name, BRIEF | {"slices": 1}).preset).blocks
+    assert {block.adc.num_samples for block in blocks(file, "adc")} == {b.trajectory.k.shape[1] for b in sent}
+
+
 def test_a_pencil_is_refocused_at_its_position(tmp_path):
     _, file = written(tmp_path, "ge3t-pencil", {"fat_saturation": False})
     excitation, refocusing = blocks(file, "rf")[:2]

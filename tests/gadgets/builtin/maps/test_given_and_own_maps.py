@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.io import loadmat
 
 from client import open_study
 from gadgets import Header, Image, Limit, Notice, Readout, Space, reconstruct, run_chain
@@ -74,11 +73,9 @@ def test_spin_echoes_give_no_field_map(parameters, source):
     assert {one.meta["FieldMapSource"] for one in found if isinstance(one, Image)} == {source}
 
 
-def test_the_real_two_echo_spiral_is_sharpened_by_default(shared, tmp_path):
-    stored = loadmat(shared / "real/spiral-two-echo/resphantom2.mat")
-    np.savez(tmp_path / "two.npz", data=np.stack([stored["d1"], stored["d2"]], -1), k=stored["ks"])
-    options = {"axes": "sample,shot,echo", "te_ms": (2.524, 7.132), "dwell_us": 4, "matrix": 160}
-    study = open_study(tmp_path / "two.npz", **options)
+def test_the_real_two_echo_spiral_is_sharpened_by_default(shared):
+    options = {"variable": "d1,d2", "te_ms": (2.524, 7.132), "dwell_us": 4, "matrix": 160}
+    study = open_study(shared / "real/spiral-two-echo/resphantom2.mat", **options)
 
     def sharpness(chain):
         image = images(study, chain, quantity="magnitude")[0].data
