@@ -5,11 +5,11 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
+from gadgets._mrd.epi import trapezoid_length
 from gadgets._mrd.header_xml import parse_xml
 
 _POSITIONS = ("HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL")
 _UID = re.compile(r"(?=.{3,64}\Z)[0-2](\.(0|[1-9][0-9]*))+")
-_LOBE_PARTS = ("rampUpTime", "flatTopTime", "rampDownTime")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,10 +41,9 @@ class Description:
             return text(path) if _UID.fullmatch(text(path)) else None
 
         described = root.findall("encoding[1]/trajectoryDescription/*")
-        given = {
-            entry.findtext("name", "").strip(): _positive(entry.findtext("value")) for entry in described
-        }
-        lobe_us = sum(given.get(name) or 0 for name in _LOBE_PARTS) if given.get("flatTopTime") else 0
+        lobe_us = trapezoid_length(
+            {one.findtext("name", "").strip(): _positive(one.findtext("value")) or 0 for one in described}
+        )
         position = text("measurementInformation/patientPosition").upper()
         return cls(
             model=text("acquisitionSystemInformation/systemModel") or None,

@@ -1,5 +1,6 @@
 """Recognising EPI from its trajectory, which both readers and gadgets need."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from gadgets._mrd.header import Space
 from gadgets._mrd.raw import Flag
 
 MIN_LINES = 16
+TRAPEZOID = ("rampUpTime", "flatTopTime", "rampDownTime")  # The read gradient, in a trajectoryDescription.
 _NEVER_EPI = ("spiral", "radial", "goldenangle")
 _MIN_SHARE_ALIKE = 0.7  # The other steps lead from one shot to the next.
 
@@ -19,6 +21,11 @@ class Lines(NamedTuple):
     ky: np.ndarray  # (lines,) in cycles per field of view
     direction: np.ndarray  # (samples,) 1 where kx rises, -1 where it falls
     on_line: np.ndarray  # (samples,) false during blips and rewinders
+
+
+def trapezoid_length(parameters: Mapping[str, int | float | str]) -> float:
+    """The length of the read gradient's trapezoid, in the unit of `dwellTime`. 0 if none is described."""
+    return sum(float(parameters.get(name, 0)) for name in TRAPEZOID) if parameters.get("flatTopTime") else 0.0
 
 
 def epi_lines(traj: np.ndarray, shape: tuple[int, ...]) -> Lines | None:

@@ -9,7 +9,7 @@ from gadgets._engine.messages import Frame
 from gadgets._input.errors import InputError
 from gadgets._mrd.header import Header
 from gadgets._mrd.image import Image
-from gadgets.numerics._fourier.gridding import crop
+from gadgets.numerics._fourier.centred import cropped
 from gadgets.numerics._operator.modulation import slice_offsets
 
 _MAX_OFFSET_MM = 1e4
@@ -82,4 +82,4 @@ def _without_oversampling(frame: Frame, stack: np.ndarray) -> tuple[Frame, np.nd
     x, y = np.maximum(np.rint(shares * stack.shape[:0:-1]), 1).astype(int).tolist()
     width, height, depth = frame.geometry.fov_mm
     fov_mm = width * x / stack.shape[2], height * y / stack.shape[1], depth
-    return replace(frame, geometry=replace(frame.geometry, fov_mm=fov_mm)), crop(stack, (y, x))
+    return replace(frame, geometry=replace(frame.geometry, fov_mm=fov_mm)), cropped(stack, (y, x))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gadgets._builtin._common.line_times import line_times_s
 from gadgets._engine.messages import Frame
 from gadgets._input.errors import InputError
 from gadgets._mrd.epi import epi_lines
@@ -29,6 +28,5 @@ def time_per_line_s(frame: Frame) -> float:
     """The slope of time over ky in cells, by which a field moves the image. 0 without a trajectory."""
     if frame.traj.shape[1] != 2 or not np.ptp(frame.traj[:, 1]):
         return 0.0
-    lines = lines_of(frame)
-    middles, times_s = [line[len(line) // 2] for line in lines], line_times_s(frame, lines, None)[0]
-    return float(np.polyfit(frame.traj[middles, 1] * frame.space.shape[0], times_s[middles], 1)[0])
+    middles = [line[len(line) // 2] for line in lines_of(frame)]
+    return float(np.polyfit(frame.traj[middles, 1] * frame.space.shape[0], frame.times_s[middles], 1)[0])

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from gadgets._builtin._common.line_times import line_times_s
 from gadgets._builtin.recon._echo_train import lines_of
 from gadgets._engine.messages import Frame, Maps, Notice
 from gadgets._input.errors import InputError
@@ -26,14 +25,11 @@ class Unfolding:
     mixing: np.ndarray
     maps: Maps
     beta: float
-    spacing_ms: float | None
     blips: Blips
     inverse: SharedInverse | None = None
 
     @classmethod
-    def of(
-        cls, frame: Frame, coils: int, beta: float, spacing_ms: float | None, check: bool
-    ) -> Generator[Notice, None, Self]:
+    def of(cls, frame: Frame, coils: int, beta: float, check: bool) -> Generator[Notice, None, Self]:
         if frame.maps is None or frame.maps.sensitivities is None or len(frame.data) < len(frame.bands):
             raise InputError(
                 f"{len(frame.bands)} slices at once need at least as many coils, with their sensitivities, "
@@ -41,24 +37,17 @@ class Unfolding:
             )
         mixing = principal_coils(frame.maps.sensitivities)[0][:coils].astype(np.complex64)
         maps = compress_coils(mixing, frame.data[:, :0], replace(frame.maps, image=None))[1]
-        self = cls(mixing=mixing, maps=maps, beta=beta, spacing_ms=spacing_ms, blips=Blips(0.0))
-        yield from self._find_blips(frame, (yield from self.shot(frame)), check)
-        self.inverse = SharedInverse.if_small((yield from self.shot(frame)), maps)
+        self = cls(mixing=mixing, maps=maps, beta=beta, blips=Blips(0.0))
+        yield from self._find_blips(frame, self.shot(frame), check)
+        self.inverse = SharedInverse.if_small(self.shot(frame), maps)
         return self
 
-    def shot(self, frame: Frame) -> Generator[Notice, None, LineShot]:
+    def shot(self, frame: Frame) -> LineShot:
         """The frame's lines on the grid, with each slice's blips and ghost."""
         shape, lines, data = frame.space.shape, lines_of(frame), self.mixing @ frame.data
-        times_s, guessed = line_times_s(frame, lines, self.spacing_ms)
-        if guessed and frame.field_map_source != "none":
-            yield Notice(
-                "the header gives no echo spacing, so the lines are taken to follow without a pause, and "
-                "some distortion may remain; set multiband.echo_spacing_ms",
-                "warning",
-            )
         if frame.phase_rad is not None:
             data *= phasor(-frame.phase_rad / (2 * np.pi))
-        data, traj, times_s, direction = regrid(data, frame.traj, times_s, lines, shape[1])
+        data, traj, times_s, direction = regrid(data, frame.traj, frame.times_s, lines, shape[1])
         _, offsets_mm, ghosts_kx, ghosts_rad = zip(*frame.bands, strict=True)
         blips = self.blips.modulation(traj[:, 1] * shape[0], offsets_mm)
         modulation = blips * phasor(np.outer(ghosts_rad, direction) / (2 * np.pi))

@@ -12,9 +12,11 @@ _LONG_READOUT_S = 0.005  # In which 50 Hz turn the phase by a quarter cycle.
 
 def unmapped_notice(frame: Frame) -> Iterator[Notice]:
     if frame.field_map_source == "none" and FIELD_MAP_REFINED_BY not in frame.meta:
+        # Multiband's lines are distorted as those of the chain 'epi' are, and their images say by how much.
+        is_harmful = np.ptp(frame.times_s) > _LONG_READOUT_S and not frame.bands
         yield Notice(
             "there is no field map, so off-resonance is not corrected; give --prescan or --field-map",
-            "warning" if np.ptp(frame.times_s) > _LONG_READOUT_S else "info",
+            "warning" if is_harmful else "info",
         )
 
 

@@ -14,8 +14,9 @@ from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Message, Notice
 from gadgets._input.errors import InputError
 from gadgets._mrd.header import Space
+from gadgets.numerics._fourier.centred import cropped
 from gadgets.numerics._fourier.density.weights import DensityMethod
-from gadgets.numerics._fourier.gridding import OVERSAMPLING, WIDTH, crop, grid
+from gadgets.numerics._fourier.gridding import OVERSAMPLING, WIDTH, grid
 
 _MAX_PIXELS = 512**3
 _BATCH_PIXELS = 2**22  # Coils of a large volume take turns, to bound memory.
@@ -54,7 +55,7 @@ class Gridding(Gadget):
             traj = traj * (encoded / full)[::-1].astype(np.float32)
             weights = weights * (np.abs(traj[:, (full < encoded)[::-1]]) <= 0.5).all(axis=1)
         shape = tuple(full.tolist())
-        image = crop(
+        image = cropped(
             self._magnitude(data, traj, shape, weights), frame.space.recon_matrix[: len(shape)][::-1]
         )
         shares = [*np.divide(image.shape, shape)[::-1].tolist(), 1.0]
@@ -65,7 +66,7 @@ class Gridding(Gadget):
             yield Notice("gridding gives no phase for several coils; choose the chain 'cp'", "warning")
         elif self.params.phase:
             coil = grid(data, traj, shape, weights, self.params.width, self.params.oversampling)[0]
-            yield frame.image(np.angle(crop(coil, image.shape)), "phase")
+            yield frame.image(np.angle(cropped(coil, image.shape)), "phase")
 
     def _magnitude(
         self, data: np.ndarray, traj: np.ndarray, shape: tuple[int, ...], weights: np.ndarray

@@ -38,8 +38,6 @@ class Multiband(Gadget):
         """Follow the field every TR, and send `fieldmap` images. False keeps the first map."""
         sigma_pixels: float = Field(2.0, gt=0, le=64)
         """The smoothing in space of the field's change."""
-        echo_spacing_ms: float | None = Field(None, gt=0, le=100)
-        """The time from one EPI line to the next, in place of the length of the header's trapezoid."""
         check_blips: bool = True
         """Test the header's `deltaKz` against each group's first frame, and take what fits clearly better."""
         phase: bool = False
@@ -59,10 +57,10 @@ class Multiband(Gadget):
         given = self.params
         if frame.contrast not in self.unfoldings:
             self.unfoldings[frame.contrast] = yield from Unfolding.of(
-                frame, given.virtual_coils, given.beta, given.echo_spacing_ms, given.check_blips
+                frame, given.virtual_coils, given.beta, given.check_blips
             )
         unfolding = self.unfoldings[frame.contrast]
-        shot = yield from unfolding.shot(frame)
+        shot = unfolding.shot(frame)
         iterations = allowed_iterations(frame, given.iterations) * (1 if shot.inverse else _UNAIDED)
         if given.track and frame.field_map_source != "none" and frame.te_s:
             frame, images = yield from self._tracked(frame, shot, iterations)

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from gadgets._builtin._common.cartesian_lines import separate_calibration
 from gadgets._engine.messages import Frame
 from gadgets._mrd.epi import epi_lines
 from gadgets._mrd.geometry import Geometry
@@ -97,7 +98,9 @@ class Finding:
         self.is_epi = epi_lines(frame.traj, frame.space.shape) is not None
         if self.is_epi:
             shape, lengths = frame.space.shape, frame.readout_lengths
-            self.estimate = delay_from_ghost(frame.data, frame.traj, frame.times_s, shape, lengths)
+            # Reference lines are no further pass of the train, but fill its gaps.
+            times_s = frame.times_s * (not separate_calibration(frame.heads).any())
+            self.estimate = delay_from_ghost(frame.data, frame.traj, times_s, shape, lengths)
         elif found := self._from_crossings(frame, smart, expected):
             # A frame that ends in a false minimum agrees with no other.
             agreeing = [found, *(other for other in self.tries if _agree(found, other))]

@@ -13,26 +13,25 @@ from gadgets._builtin._common.cartesian_lines import (
     trajectory_of,
     turned_about_the_middle,
 )
-from gadgets._builtin._common.line_times import line_times_s
 from gadgets._builtin._common.references import is_reference
 from gadgets._builtin.trajectory._correction import CORRECTED_BY
-from gadgets._engine.auto import choose_chain
+from gadgets._builtin.trajectory._line_times import promises_field_map, timed
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Message, Notice, Record
 from gadgets._input.errors import InputError
+from gadgets._mrd.epi import TRAPEZOID, trapezoid_length
 from gadgets._mrd.header import Space, is_siemens
 from gadgets._mrd.raw import READOUT_HEAD, Flag, Readout
 from gadgets.numerics._trajectory.delay import delay_trajectory
 from gadgets.numerics._trajectory.epi import delay_from_navigators, trapezoid_kx
 
-_TIMES = ("rampUpTime", "flatTopTime", "rampDownTime")
 _MAX_NAVIGATORS = 256
 _MAX_OVERSAMPLING = 16
 _MAX_OFF_CENTRE = 4  # Samples.
 
 
 class EpiLines(Gadget):
-    """Give EPI lines their trajectory, ramps included, and align odd and even ones by the navigators."""
+    """Give EPI lines their trajectory, ramps included, and their times, and align them by the navigators."""
 
     class Params(Parameters):
         navigators: bool = True
@@ -44,7 +43,7 @@ class EpiLines(Gadget):
         interval: int = Field(1, ge=1)
         """Measure a slice's navigators every so many repetitions. The ghost drifts over minutes."""
         echo_spacing_ms: float | None = Field(None, gt=0, le=100)
-        """The time from one line to the next, by which a field map acts, if the header has no trapezoid."""
+        """The time from one line to the next, by which a field map acts. Default: the trapezoid's length."""
 
     stage = "readout"
     params: Params
@@ -53,7 +52,6 @@ class EpiLines(Gadget):
         # By encoding space and slice. Multiband's references have navigators of their own.
         self.navigators: dict[tuple[int, int], list[Readout]] = {}  # Since the last frame.
         self.found: dict[tuple[int, int], tuple[float, float]] = {}
-        self.has_map = choose_chain(self.header) == "iterative"  # Only a map needs the lines' true times.
 
     def on_readout(self, readout: Readout) -> Iterable[Message]:
         space = int(readout.head["encoding_space_ref"])
@@ -68,7 +66,8 @@ class EpiLines(Gadget):
         is_own = not frame.space_index or (is_reference(frame, self.header) and len(frame.space.shape) == 2)
         key = frame.space_index if is_own else 0, frame.slice
         if frame.space.trajectory != "epi" and not (is_own and frame.space.trajectory == "cartesian"):
-            yield frame
+            has_lines = is_own and self.header.spaces[0].multiband and frame.traj.shape[1] == 2
+            yield (yield from self._timed(frame)) if has_lines else frame
             return
         if self.params.needs_reversed and not _alternates(frame):
             self.navigators.pop(key, None)
@@ -81,8 +80,7 @@ class EpiLines(Gadget):
             check_numbered(frame)
             yield from _check_window(frame)
             frame = replace(frame, data=data, traj=np.column_stack([kx, trajectory_of(frame)[:, 1:]]))
-        if self.has_map and len(frame.heads) > 1 and len(frame.space.shape) == 2:
-            frame = yield from self._timed(frame)
+        frame = yield from self._timed(frame)
         if is_own:
             yield from self._measure(frame, key)
         if self.params.needs_reversed and key not in self.found:
@@ -92,20 +90,8 @@ class EpiLines(Gadget):
         yield _corrected(frame, *self.found[key]) if key in self.found else frame
 
     def _timed(self, frame: Frame) -> Generator[Notice, None, Frame]:
-        """The frame with each line at its time in the train, without which a field map would do nothing."""
-        lines = np.split(np.arange(len(frame.times_s)), np.cumsum(frame.readout_lengths)[:-1])
-        if any(np.ptp(frame.traj[line, 1]) * frame.space.shape[0] > 1 for line in lines[:2]):
-            return frame  # Each readout is a whole train.
-        times_s, guessed = line_times_s(frame, lines, self.params.echo_spacing_ms)
-        if guessed:
-            yield Notice(
-                "the header gives no echo spacing, so the lines are taken to follow without a pause, and "
-                "some distortion may remain; set epi_lines.echo_spacing_ms",
-                "warning",
-            )
-        if times_s is frame.times_s:
-            return frame
-        return replace(frame, times_s=times_s + (frame.times_s - frame.te_s))
+        guess = promises_field_map(self.header) and not self.params.needs_reversed
+        return timed(frame, self.params.echo_spacing_ms, guess)
 
     def _measure(self, frame: Frame, key: tuple[int, int]) -> Iterator[Message]:
         # The next repetition's navigators come before the line that ends a frame without flags.
@@ -170,13 +156,13 @@ def _in_time_order(
 
 def _trapezoid(samples: int, dwell_us: float, space: Space) -> np.ndarray:
     try:
-        up, flat, down = (float(space.parameters.get(name, 0)) for name in _TIMES)
+        up, flat, down = (float(space.parameters.get(name, 0)) for name in TRAPEZOID)
         dwell = float(space.parameters.get("dwellTime", 0)) or dwell_us
     except ValueError:
         up = flat = down = dwell = np.nan
     if not all(0 <= time < np.inf for time in (up, flat, down, dwell)) or (flat and not dwell):
         raise InputError(
-            f"the EPI header needs {', '.join(_TIMES)} and dwellTime as times in one unit; correct them"
+            f"the EPI header needs {', '.join(TRAPEZOID)} and dwellTime as times in one unit; correct them"
         )
     return trapezoid_kx(samples, dwell, up, flat, down)
 
@@ -187,7 +173,7 @@ def _check_window(frame: Frame) -> Iterator[Notice]:
     if not given.get("flatTopTime") or isinstance(start := given.get("acqDelayTime", 0), str) or not start:
         return
     dwell = float(given.get("dwellTime", 0)) or float(head["sample_time_us"])
-    centred = (sum(float(given.get(name, 0)) for name in _TIMES) - dwell * int(head["number_of_samples"])) / 2
+    centred = (trapezoid_length(given) - dwell * int(head["number_of_samples"])) / 2
     if abs(start - centred) > _MAX_OFF_CENTRE * dwell:
         yield Notice(
             f"acqDelayTime is {start:g}, but the EPI samples are taken to be centred on their trapezoid, at "

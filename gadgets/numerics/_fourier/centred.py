@@ -16,6 +16,13 @@ def resized(array: np.ndarray, size: int, axis: int) -> np.ndarray:
     return np.pad(array, widths)
 
 
+def cropped(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """`resized` along the last axes to at most `shape`, so never padded."""
+    for axis, size in enumerate(shape, -len(shape)):
+        array = resized(array, min(size, array.shape[axis]), axis)
+    return array
+
+
 def to_image(kspace: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     return fft.fftshift(fft.ifftn(fft.ifftshift(kspace, axes), axes=axes, overwrite_x=True), axes)
 

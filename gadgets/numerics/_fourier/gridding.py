@@ -33,10 +33,3 @@ def grid(
             f"but are {data.shape}, {traj.shape} and {weights.shape}"
         )
     return cached_plan(traj, shape, width, oversampling).weighted_adjoint(data, weights)
-
-
-def crop(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The middle of the last axes, at most `shape` large. Pixel N // 2 stays the centre."""
-    wanted = images.shape[: -len(shape)] + shape
-    starts = (max(size // 2 - n // 2, 0) for size, n in zip(images.shape, wanted, strict=True))
-    return images[tuple(slice(start, start + n) for start, n in zip(starts, wanted, strict=True))]

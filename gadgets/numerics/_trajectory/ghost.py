@@ -62,7 +62,7 @@ def _passes(lines: Lines, times_s: np.ndarray) -> list[np.ndarray]:
     every = np.arange(len(lines.ky))
     if np.ptp(line_s) <= np.ptp(times_s[lines.number == 0]) / 2:  # Each line is timed about TE.
         return [every]
-    if np.abs(np.diff(line_s)).max() <= 0.26 * np.ptp(line_s):  # So trains of five lines count too.
+    if np.abs(np.diff(line_s)).max() <= 0.35 * np.ptp(line_s):  # So trains of four lines count too.
         return [every]
     steps = np.diff(lines.ky)
     return np.split(every, np.flatnonzero(np.abs(steps - np.median(steps)) > 0.1) + 1)
