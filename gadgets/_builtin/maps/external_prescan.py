@@ -46,7 +46,7 @@ class ExternalPrescan(Gadget):
     def _measure(self, frame: Frame) -> Generator[Notice, None, Maps]:
         slices, self.slices = [*self.slices.values()], {}
         if not slices:
-            raise InputError("no prescan came; put 'split_prescan' after 'route', with use = true")
+            raise InputError("no prescan came; put 'split_prescan' after 'route', with enabled = true")
         if frame.traj.shape[1] != 2 or len(frame.space.shape) != 2:
             raise InputError("--prescan serves 2D scans with a trajectory; leave it out, or choose 'auto'")
         if outranked(frame, EXTERNAL_PRESCAN):

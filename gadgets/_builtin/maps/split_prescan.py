@@ -26,7 +26,7 @@ class SplitPrescan(Gadget):
     """
 
     class Params(Parameters):
-        use: bool = False
+        enabled: bool = False
         """Pass the prescan on. Chains that use no field map leave it out, with a warning."""
         conjugate: bool | Literal["auto"] = "auto"
         """`conventions.conjugate`, for the prescan."""
@@ -56,7 +56,7 @@ class SplitPrescan(Gadget):
             return (readout,)
         if (space := readout.head["encoding_space_ref"]) == self.space_index:
             return self._take(readout)
-        if space or int(readout.head["flags"]) & NOT_IMAGING or not self.params.use:
+        if space or int(readout.head["flags"]) & NOT_IMAGING or not self.params.enabled:
             return (readout,)
         if readout.has(Flag.CALIBRATION) and not readout.has(Flag.CALIBRATION_AND_IMAGING):
             # The prescan takes the place of reference lines, which have other times. Multiband keeps its
@@ -65,7 +65,7 @@ class SplitPrescan(Gadget):
         return (*self._serve(readout.head), readout)
 
     def _take(self, readout: Readout) -> Iterator[Message]:
-        if not self.params.use:
+        if not self.params.enabled:
             yield Notice("this chain uses no field map, so the prescan is unused; choose 'auto'", "warning")
         elif self.other is None:
             yield Notice("readouts of the prescan came after the first image's, and are unused", "warning")
