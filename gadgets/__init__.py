@@ -18,8 +18,8 @@ from gadgets._mrd.image import Image
 from gadgets._mrd.raw import Flag, Readout, Waveform
 
 if TYPE_CHECKING:
-    from gadgets._builtin._common.signal_model import frame_encoding
     from gadgets._builtin._common.slice_groups import slice_images
+    from gadgets._builtin.recon._frame_encoding import frame_encoding
 
 __all__ = [
     "Chain", "Flag", "Frame", "Gadget", "GadgetError", "Geometry", "Header", "Image", "InputError", "Limit",
@@ -29,13 +29,13 @@ __all__ = [
 ]  # fmt: skip
 
 # These load on first use, since they bring the numerics along.
-_HOMES = {"frame_encoding": "signal_model", "slice_images": "slice_groups"}
+_HOMES = {"frame_encoding": "recon._frame_encoding", "slice_images": "_common.slice_groups"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}._builtin._common.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}._builtin.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -5,11 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets._engine.messages import FIELD_MAP_REFINED_BY, FIELD_MAP_SOURCE, Frame, Maps
-from gadgets._input.arguments import expect
 from gadgets._input.errors import InputError
-from gadgets._mrd.header import Header, Smart
+from gadgets._mrd.header import Smart
 from gadgets.numerics._fourier.density.weights import DensityMethod, density_weights
-from gadgets.numerics._operator.encoding import Encoding
 from gadgets.numerics._operator.modulation import slice_dephasing, smart_modulation, voxel_sinc
 from gadgets.numerics._phasor import phasor
 from gadgets.numerics._shot import Shot
@@ -56,23 +54,6 @@ def frame_shot(frame: Frame, smart: Smart) -> Shot:
     return Shot(
         frame.data, frame.traj, frame.times_s, frame.space.shape, frame.te_s, modulation(frame, smart)
     )
-
-
-def frame_encoding(frame: Frame, header: Header, *, tolerance: float = 0.01) -> Encoding:
-    """The operator A for which `frame.data` ≈ A x, with x the images (slices, y, x) of its group.
-
-    It is the one that the built-in solvers use. It holds the corrected trajectory, the frame's maps of field,
-    decay and coils, the modulation of SMART slices, the B0 eddy-current phase, and the dephasing in a voxel.
-    `track` has taken the shots' own phases out of `frame.data` already. `tolerance` is that of `Encoding`.
-    Prescans, multiband groups and frames without a trajectory are refused.
-    """
-    expect("frame", frame, Frame, "a Frame")
-    expect("header", header, Header, "a Header, such as self.header in a gadget")
-    if frame.space_index:
-        raise InputError("this frame is a prescan; skip the frames whose space_index is above 0")
-    if header.spaces[0].multiband:
-        raise InputError("frame_encoding has no model of multiband blips; choose the chain 'multiband'")
-    return frame_shot(frame, header.smart).encoding(frame_maps(frame, header.smart), tolerance)
 
 
 def frame_weights(frame: Frame, method: DensityMethod = "auto") -> np.ndarray:

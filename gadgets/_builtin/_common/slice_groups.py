@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets._engine.messages import Frame
+from gadgets._input.arguments import expect
 from gadgets._input.errors import InputError
 from gadgets._mrd.header import Header
 from gadgets._mrd.image import Image
@@ -56,6 +57,8 @@ def slice_images(
     `stack` is (slices, y, x), as a solver gives it. Of a complex one, the quantity "magnitude" or "phase" is
     taken. `meta` are further meta attributes.
     """
+    expect("frame", frame, Frame, "a Frame")
+    expect("header", header, Header, "a Header, such as self.header in a gadget")
     slices, stack = len(true_slices(frame, header)), np.asarray(stack)
     if stack.ndim < 3 or len(stack) != slices:
         raise InputError(
