@@ -17,6 +17,7 @@ import typer
 from pydantic import BaseModel
 
 from client._cli import app as client_app
+from client._judging import checks
 from client._scanner.catalogue import load_preset, preset_names, preset_text, scanner_names
 from client._scanner.preset import Preset
 from reconserver._admission.limits import Limits
@@ -73,6 +74,18 @@ def _presets() -> Iterator[str]:
     yield "`--preset-set KEY=VALUE` overrides any key by its dotted name, such as `smart.offset_hz=180`."
     yield "A preset needs exactly one trajectory table, from `[rosette]` to `[epi_lines]`.\n"
     yield from _tables(Preset, "")
+    yield "## Limits of --check\n"
+    yield "`judged_as` chooses a row, and [Testing](../testing.md) defines the figures."
+    yield "`smart` is `smart-live` if the scan reaches an activation, and otherwise `smart-static`.\n"
+    rows = ((f"`{kind}`", _figures(limits)) for kind, limits in checks._LIMITS.items())
+    yield _table(("Kind of study", "Limits"), rows)
+    yield "A living subject's worst repetition must keep the limit of NRMSE, as `worst_nrmse`."
+    yield f"Its field may jitter by {checks._LIVING_JITTER_HZ} Hz."
+    yield f"Any motion records must keep {_figures(checks._MOTION_LIMITS)} along every axis.\n"
+
+
+def _figures(limits: dict[str, float]) -> str:
+    return ", ".join(f"`{name}` {limit:g}" for name, limit in limits.items())
 
 
 def _preset(name: str) -> tuple[str, str, str]:
