@@ -32,7 +32,7 @@ class Misfit(Gadget):
     """
 
     class Params(Parameters):
-        every: int = Field(16, ge=0)
+        interval: int = Field(16, ge=0)
         """The number of frames from one check of a solved slice to the next. 0 is never."""
 
     params: Params
@@ -52,7 +52,7 @@ class Misfit(Gadget):
 
     def on_frame(self, frame: Frame) -> Iterable[Message]:
         if not frame.space_index:
-            frame = self._checked(frame) if self.params.every else frame
+            frame = self._checked(frame) if self.params.interval else frame
             self.frames, self.was_corrupt = self.frames + 1, "Corrupt" in frame.meta
         figures = {name: frame.meta[name] for name in (MISFIT, MISFIT_LIMIT) if name in frame.meta}
         yield from (replace(image, meta=image.meta | figures) for image in self.finish())
@@ -76,7 +76,7 @@ class Misfit(Gadget):
 
     def _schedule(self, frame: Frame) -> None:
         is_over = float(frame.meta.get(MISFIT, 0)) > float(frame.meta.get(MISFIT_LIMIT, 0))
-        every = self.params.every * (_RARER if frame.solution is None else 1)
+        every = self.params.interval * (_RARER if frame.solution is None else 1)
         # Lanes take turns, so that no repetition bears all the checks. A high figure is confirmed at once.
         wait = every if self.next_frame else every - frame.lane % (every // 2 + 1)
         self.next_frame = self.frames + (1 if is_over and not self.was_over else wait)

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
@@ -36,10 +37,9 @@ class EpiLines(Gadget):
     class Params(Parameters):
         navigators: bool = True
         """Use the readouts flagged as phase correction. False leaves the ghost to `self_delay`."""
-        needs_reversed: bool = False
-        """Leave Cartesian frames alone, unless the flag REVERSE alternates from line to line."""
-        cartesian_is_epi: bool = True
-        """Take a Cartesian scan with no navigators and no flag REVERSE for EPI whose lines were turned."""
+        unflagged: Literal["epi", "lines", "skip"] = "epi"
+        """How to take a Cartesian scan with no navigators and no flag REVERSE: as EPI whose lines a converter
+        has turned, or as plain lines. `skip` leaves all frames alone unless that flag alternates."""
         interval: int = Field(1, ge=1)
         """Measure a slice's navigators every so many repetitions. The ghost drifts over minutes."""
         echo_spacing_ms: float | None = Field(None, gt=0, le=100)
@@ -69,13 +69,13 @@ class EpiLines(Gadget):
             has_lines = is_own and self.header.spaces[0].multiband and frame.traj.shape[1] == 2
             yield (yield from self._timed(frame)) if has_lines else frame
             return
-        if self.params.needs_reversed and not _alternates(frame):
+        if self.params.unflagged == "skip" and not _alternates(frame):
             self.navigators.pop(key, None)
             yield frame
             return
         if frame.traj.shape[1] < 2:
             is_epi = frame.space.trajectory == "epi" or bool(self.navigators.get(key))
-            turned = is_epi or key in self.found or self.params.cartesian_is_epi
+            turned = is_epi or key in self.found or self.params.unflagged == "epi"
             data, kx = _in_time_order(frame.data, frame.heads, frame.traj, frame.space, turned)
             check_numbered(frame)
             yield from _check_window(frame)
@@ -83,14 +83,14 @@ class EpiLines(Gadget):
         frame = yield from self._timed(frame)
         if is_own:
             yield from self._measure(frame, key)
-        if self.params.needs_reversed and key not in self.found:
+        if self.params.unflagged == "skip" and key not in self.found:
             yield Notice(
                 "the lines alternate in direction; against a ghost, choose the chain 'epi'", "warning"
             )
         yield _corrected(frame, *self.found[key]) if key in self.found else frame
 
     def _timed(self, frame: Frame) -> Generator[Notice, None, Frame]:
-        guess = promises_field_map(self.header) and not self.params.needs_reversed
+        guess = promises_field_map(self.header) and self.params.unflagged != "skip"
         return timed(frame, self.params.echo_spacing_ms, guess)
 
     def _measure(self, frame: Frame, key: tuple[int, int]) -> Iterator[Message]:
