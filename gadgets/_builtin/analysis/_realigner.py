@@ -55,7 +55,7 @@ class Realigner:
         data = stack.array(filled)
         if first.quantity == "magnitude" and not self.has_pose(first.repetition):
             usable = stack.planes_of(sound if 2 * len(sound) > len(filled) else filled)
-            pose, reliable = self._estimator(kind_of(first)).estimate(data, self._start, usable)
+            pose, reliable = self._estimator(kind_of(first)).estimate(data, start=self._start, usable=usable)
             yield from self._report(first.repetition, pose, reliable)
         if not self.has_pose(first.repetition):
             return
@@ -79,7 +79,9 @@ class Realigner:
             kind = usual
         if kind not in self._estimators:
             reference = self.stack.array(self._references[kind])
-            self._estimators[kind] = RigidMotion(reference, self.stack.affine, bool(self.stack.flat_because))
+            self._estimators[kind] = RigidMotion(
+                reference, self.stack.affine, in_plane=bool(self.stack.flat_because)
+            )
         return self._estimators[kind]
 
     def _report(self, repetition: int, pose: np.ndarray, reliable: bool) -> Iterator[Message]:

@@ -47,7 +47,7 @@ class RigidMotion:
     R p + translation. With `in_plane`, only shifts within the slices and turns about their normal are sought.
     """
 
-    def __init__(self, reference: np.ndarray, affine: np.ndarray, in_plane: bool = False) -> None:
+    def __init__(self, reference: np.ndarray, affine: np.ndarray, *, in_plane: bool = False) -> None:
         self._scale = tissue_level(np.abs(reference))
         reference = (np.abs(reference) / self._scale).astype(np.float32)
         shading = _shading(reference, affine, in_plane)
@@ -55,9 +55,13 @@ class RigidMotion:
         self._levels = [_Level(reference, shading, parts, affine, in_plane, *level) for level in _LEVELS]
 
     def estimate(
-        self, volume: np.ndarray, start: np.ndarray | None = None, usable: np.ndarray | None = None
+        self, volume: np.ndarray, *, start: np.ndarray | None = None, usable: np.ndarray | None = None
     ) -> Estimate:
-        """The motion of `volume`, sought from the pose `start`, in the slices that are `usable`, (z,)."""
+        """The motion of `volume`, sought from the pose `start`, in the slices that are `usable`, (z,).
+
+        The result has a `pose`, (6,), which is the translation in mm and the rotation vector in degrees, and
+        says whether it is `reliable`.
+        """
         found = Estimate(np.zeros(6) if start is None else start, False)
         weights = np.ones(len(volume)) if usable is None else usable.astype(float)
         volume = (volume / self._scale).astype(np.float32)

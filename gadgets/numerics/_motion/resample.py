@@ -17,7 +17,7 @@ _SINC_LOBES = 12
 _FINENESS = (1, 2, 2)
 
 
-def realign(volume: np.ndarray, pose: np.ndarray, affine: np.ndarray, masked: bool = False) -> np.ndarray:
+def realign(volume: np.ndarray, pose: np.ndarray, affine: np.ndarray, *, masked: bool = False) -> np.ndarray:
     """The volume (z, y, x) as it would be had the object not moved to `pose`, for turns of up to 30 degrees.
 
     `pose` and `affine` are those of `RigidMotion`. What has left the volume takes the value at its edge.
