@@ -61,7 +61,7 @@ class Encoding:
         tolerance: float = 0.01,
     ) -> None:
         expect_shape(shape)
-        if not (isinstance(tolerance, Real) and tolerance >= 0):
+        if not (isinstance(tolerance, float | Real) and tolerance >= 0):
             raise InputError(f"tolerance must be a relative error such as 0.01, not {tolerance!r:.40}")
         self.times_s = np.asarray(times_s, np.float64)
         if self.times_s.shape != (len(traj),):
