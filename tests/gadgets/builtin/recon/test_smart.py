@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gadgets import Chain, Frame, GadgetError, Readout, run_chain
+from gadgets import Chain, Frame, GadgetError, Readout, prepare_frames, run_chain
+from gadgets._builtin.maps.compress import Compress
 from gadgets._engine.stage import Stage
 from tests.support import errors, images, smart_scan
 
@@ -105,3 +106,16 @@ def test_compressed_coils_give_nearly_the_same_image():
         for s in ({"compress.energy": 1}, {})
     )
     assert 0 < np.linalg.norm(few - full) < 0.03 * np.linalg.norm(full)
+
+
+def test_lanes_that_keep_different_numbers_of_coils_say_the_same():
+    study = smart_scan(coils=8).study
+    frame = next(prepare_frames("smart", study.header, study.messages(), before="compress"))
+    alike = replace(frame.maps, sensitivities=np.ones_like(frame.maps.sensitivities))
+    lanes = [Compress(study.header, Compress.Params(energy=0.98), {}) for _ in range(2)]
+    for lane in lanes:
+        lane.start()
+    said, varied = lanes[0].on_frame(frame)
+    again, single = lanes[1].on_frame(replace(frame, maps=alike))
+    assert len(single.data) == 1 < len(varied.data)
+    assert said == again and said.level == "info"
