@@ -1,7 +1,8 @@
 """Stream a scan to a server and receive its images. Names load on first use, to keep commands quick."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from gadgets._lazy import lazy_names
 
 if TYPE_CHECKING:
     from client._connection import Run, ScanError, local_server
@@ -26,14 +27,4 @@ _HOMES = {
     "_study": ("Study",),
     "_writers.save": ("write_images",),
 }
-
-
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+__getattr__, __dir__ = lazy_names(__name__, _HOMES)

@@ -7,8 +7,9 @@ Images are indexed [z,] y, x. Trajectories are (samples, 2 or 3) in cycles per p
 functional MRI, University of Michigan, 2006.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from gadgets._lazy import lazy_names
 
 if TYPE_CHECKING:
     from gadgets.numerics._coils.sensitivities import coil_sensitivities
@@ -92,14 +93,4 @@ _HOMES = {
     "_trajectory.delay": ("delay_trajectory",),
     "_trajectory.girf": ("apply_girf",),
 }
-
-
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+__getattr__, __dir__ = lazy_names(__name__, _HOMES)
