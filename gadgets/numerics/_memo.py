@@ -19,11 +19,12 @@ class _Content:
     """An array's bytes as a key. Only a few of them are hashed, since comparing all is many times faster."""
 
     def __init__(self, array: np.ndarray) -> None:
-        self.parts = array.shape, array.dtype.str, array.tobytes()
+        content = array.tobytes()
+        self.parts = array.shape, array.dtype.str, content
+        self._hash = hash(content[:: len(content) // 64 | 1])
 
     def __hash__(self) -> int:
-        content = self.parts[2]
-        return hash(content[:: len(content) // 256 | 1])
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Content) and self.parts == other.parts

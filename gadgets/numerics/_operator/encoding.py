@@ -83,7 +83,9 @@ class Encoding:
         rest = (field - middle_hz).astype(np.float32), (rate - middle_per_s).astype(np.float32)
         self._backend = cached_plan(traj, tuple(shape), *_kernel(tolerance))
         self._coarse_plan = partial(cached_plan, traj, tuple(shape), *_kernel(COARSE_TOLERANCE))
-        self._segment = partial(segment, coils, self._modulation, self.times_s, rest, te_s, tolerance)
+        self._segment = partial(
+            segment, coils, self._modulation, self.times_s, rest, te_s, tolerance=tolerance
+        )
         terms, self.error = self._segment()
         self._terms, self.terms = self._backend.prepare(terms), int(np.bincount(terms.slices).max())
 
@@ -98,7 +100,8 @@ class Encoding:
         It costs few further terms, if any. The functions must be real, and smooth as polynomials are.
         """
         changed = copy(self)
-        changed._terms = self._backend.prepare(self._segment(functions)[0])
+        changed._segment = partial(self._segment, functions=functions)
+        changed._terms = self._backend.prepare(changed._segment()[0])
         changed.shape = (self.shape[0], changed._terms.mixing.shape[1], *self.shape[-self.dimensions :])
         return changed
 
@@ -133,12 +136,17 @@ class Encoding:
         return f"<Encoding from images {self.shape} to a signal {(self.coils, len(self.times_s))}>"
 
 
-def coarse(encoding: Encoding) -> Encoding:
-    """The same terms on the narrowest kernel: within a few percent, at two thirds of the cost."""
+def coarse(encoding: Encoding, fewer_terms: bool = False) -> Encoding:
+    """The operator on the narrowest kernel: within a few percent, at two thirds of the cost.
+
+    `fewer_terms` saves more. It suits an image, but not a map, which is read from the terms' differences.
+    """
     if not encoding.terms:  # An exact operator, which has no kernel.
         return encoding
     changed = copy(encoding)
     changed._backend = encoding._coarse_plan()
+    if fewer_terms:
+        changed._terms = changed._backend.prepare(encoding._segment(tolerance=COARSE_TOLERANCE)[0])
     return changed
 
 

@@ -19,6 +19,7 @@ _MAX_CYCLES = 100
 # Between multiples of four, a count must meet this share of the tolerance: the error follows the map,
 # and so is noise in a tracked field.
 _ODD_SHARE = 0.2
+_FINE = 0.02  # A coarser operator only finds the way, and its error does not reach a map.
 
 
 class Expansion(NamedTuple):
@@ -69,6 +70,6 @@ def _interpolator(
         picked = np.sort(scipy.linalg.qr(modes[:terms], mode="r", pivoting=True)[1][:terms])
         basis = scipy.linalg.lstsq(parts[:, picked], parts, cond=1e-5)[0]
         error = float(np.linalg.norm(curves[:, picked] @ basis - curves, axis=1).max())
-        if error <= (tolerance if terms % 4 == 0 else _ODD_SHARE * tolerance):
+        if error <= tolerance * (_ODD_SHARE if terms % 4 and tolerance <= _FINE else 1):
             return time[picked], scipy.interpolate.CubicSpline(time, basis.T), error
     raise InputError(f"no number of terms reaches an error of {tolerance:g}; raise the tolerance")

@@ -8,6 +8,8 @@ from gadgets.numerics._operator.encoding import Encoding, coarse
 from gadgets.numerics._solvers.cg import LinearMap, conjugate_gradients
 from gadgets.numerics._solvers.penalties import differences
 
+_REFINED = 0.02  # The share of the first residual that may remain of a change.
+
 
 def least_squares(
     encoding: Encoding,
@@ -59,7 +61,8 @@ def refine_image(
 ) -> np.ndarray:
     """`least_squares` from an `image` that is near already, and that leaves this `residual` y - A x.
 
-    With several coils its steps take the coarse operator, whose error then falls on the change alone.
+    With several coils or slices its steps take the coarse operator, whose error then falls on the change
+    alone. Several coils make the problem well posed, so that it may end before `iterations`.
     """
     penalty = _roughness(encoding, beta)
     return image + conjugate_gradients(
@@ -70,7 +73,8 @@ def refine_image(
         iterations=iterations,
         support=support,
         preconditioner=precondition,
-        surrogate=coarse(encoding) if encoding.coils > 1 else None,
+        surrogate=coarse(encoding, fewer_terms=True) if encoding.coils * len(image) > 1 else None,
+        tolerance=_REFINED if encoding.coils > 1 else 0.0,
     )
 
 

@@ -5,7 +5,7 @@ This is Eq. (1.20) of Lee's thesis (2006), on packs of eight images. The adjoint
 
 import math
 import threading
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import special
@@ -14,8 +14,10 @@ from scipy.fft import next_fast_len
 from gadgets.numerics._fourier.backend import Backend, Terms
 from gadgets.numerics._fourier.numba import fft, kernels
 from gadgets.numerics._fourier.numba.simd import LANES, packs
+from gadgets.numerics._phasor import phasor
 
 _TABLE_STEPS = 512
+_MIN_STRIP_PIXELS = 64 * 64  # Smaller strips save less than their phase ramps cost.
 
 
 def beatty_beta(width: float, oversampling: float) -> float:
@@ -68,6 +70,8 @@ class NumbaBackend(Backend):
             traj, np.array(sizes), self._pitch, _table(width, beta), self._corners, self._taps
         )
         self._pixels = math.prod(shape)
+        self._plan_strips = partial(_plan_strips, traj, shape, width, oversampling)
+        self._strips: dict[int, tuple[NumbaBackend, np.ndarray]] = {}
 
     def forward(self, images: np.ndarray) -> np.ndarray:
         flat = _padded(images.reshape(len(images), self._pixels))
@@ -80,10 +84,14 @@ class NumbaBackend(Backend):
         return _cut(data, self.samples)
 
     def adjoint(self, data: np.ndarray) -> np.ndarray:
-        return self.weighted_adjoint(data, np.ones(self.samples, np.float32))
+        return self._adjoint(_padded(data), np.ones(len(self._corners), np.float32))
 
     def weighted_adjoint(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
         data, weights = _padded(data), _padded(weights, np.float32)
+        strips = min(LANES // (len(data) or LANES), self._pixels // _MIN_STRIP_PIXELS)
+        return self._adjoint_in_strips(data, weights, strips) if strips > 1 else self._adjoint(data, weights)
+
+    def _adjoint(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
         images = np.empty((len(data), _whole(self._pixels)), np.complex64)
         cells, grid, buffer = self._workspace()
         for first in range(0, len(data), LANES):
@@ -91,6 +99,23 @@ class NumbaBackend(Backend):
             fft.from_grid(cells, self._height, *self._axes)
             kernels.copy_images(grid, self.shape, images[first : first + LANES], buffer, False)
         return _cut(images, self._pixels).reshape(len(data), *self.shape)
+
+    def _adjoint_in_strips(self, data: np.ndarray, weights: np.ndarray, strips: int) -> np.ndarray:
+        """Few images would leave lanes empty, so each lane takes a strip of one, on a smaller grid.
+
+        This is as accurate as `adjoint`, but is not the exact transpose of `forward` that solvers need.
+        """
+        if strips not in self._strips:
+            self._strips[strips] = self._plan_strips(strips)
+        part, ramps = self._strips[strips]
+        lanes = np.array([(0, s, coil) for coil in range(len(data)) for s in range(strips)], np.int64)
+        images = np.empty((len(lanes), _whole(part._pixels)), np.complex64)
+        cells, grid, buffer = part._workspace()
+        kernels.scatter_terms(grid, part._corners, part._taps, lanes, weights[None], ramps, data, buffer)
+        fft.from_grid(cells, part._height, *part._axes)
+        kernels.copy_images(grid, part.shape, images, buffer, False)
+        joined = _cut(images, part._pixels).reshape(len(data), -1, self.shape[1])
+        return np.ascontiguousarray(joined[:, : self.shape[0]])
 
     def prepare(self, terms: Terms) -> Terms:
         return terms._replace(
@@ -129,6 +154,16 @@ class NumbaBackend(Backend):
         cells = _scratch.cells(self._height, self._pitch)
         _scratch.buffer.fill(0)
         return cells, cells[: self._height], _scratch.buffer
+
+
+def _plan_strips(
+    traj: np.ndarray, shape: tuple[int, ...], width: int, oversampling: float, strips: int
+) -> tuple[NumbaBackend, np.ndarray]:
+    """The plan for a strip of rows, and the phase ramps (strips, samples) that move it to each place."""
+    rows = math.ceil(shape[0] / strips)
+    centres = np.arange(strips) * rows + rows // 2 - shape[0] // 2
+    ramps = phasor(np.outer(centres, traj[:, 1].astype(np.float64)))
+    return NumbaBackend(traj, (rows, shape[1]), width, oversampling), _padded(ramps)
 
 
 @lru_cache(maxsize=256)
