@@ -15,12 +15,12 @@ BEST = {
     peer_mri_nufft: {
         "terms": 4,
         "together": True,
-        "guess": 15,
+        "guess": 7,
         "eps": 0.03,
         "upsampfac": 2,
         "spread_sort": 0,
     },
-    peer_toeplitz: {"terms": 4, "guess": 15, "eps": 0.01, "upsampfac": 1.25, "spread_sort": 0},
+    peer_toeplitz: {"terms": 4, "guess": 7, "eps": 0.01, "upsampfac": 1.25, "spread_sort": 0},
 }
 TRIED = {
     peer_mri_nufft: {"terms": [3, 4, 5], "eps": [0.1, 0.03, 0.01], "upsampfac": [1.25, 1.5, 2]},
@@ -38,4 +38,4 @@ def problem() -> LeastSquares:
 def race() -> Race:
     given = problem()
     data = f"One group of {given.source.origin}, to an NRMSE of {LIMIT}."
-    return enter(Race("iSMART from zero", data, 6, ours.solvers(given, guess=14)), given, BEST)
+    return enter(Race("iSMART from zero", data, 6, ours.solvers(given, guess=7)), given, BEST)

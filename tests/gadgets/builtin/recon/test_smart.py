@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from gadgets import Chain, Frame, GadgetError, Readout, prepare_frames, run_chain
+from gadgets._builtin._common.signal_model import frame_shot
 from gadgets._builtin.maps.compress import Compress
 from gadgets._engine.stage import Stage
+from gadgets.numerics import least_squares
 from tests.support import errors, images, smart_scan
 
 
@@ -21,6 +23,19 @@ def test_ismart_beats_both_simpler_methods():
     joint, single, cp = (errors(scan, chain)["nrmse"] for chain in ("smart", "smart-single", "smart-cp"))
     assert joint < 0.08
     assert joint < 0.7 * min(single, cp)
+
+
+def test_the_preconditioner_saves_iterations_and_keeps_the_minimum():
+    study = smart_scan({"matrix": 64}).study
+    chain = Chain.from_toml('gadgets = ["assemble", "slice_profile", "prescan"]')
+    (frame,) = Stage(chain, "lane", study.header, {}).process(frames_of(study, chain))
+    shot, maps = frame_shot(frame, study.header.smart), replace(frame.maps, image=None)
+    minimum, plain = (
+        least_squares(shot.encoding(maps), shot.data, beta=0.1, iterations=count, support=shot.support)
+        for count in (80, 10)
+    )
+    assert np.linalg.norm(shot.solve(maps, 0.1, 50) - minimum) < 1e-3 * np.linalg.norm(minimum)
+    assert np.linalg.norm(shot.solve(maps, 0.1, 7) - minimum) < np.linalg.norm(plain - minimum)
 
 
 @pytest.mark.parametrize(("slices", "coils"), [(2, 1), (4, 4)])

@@ -49,6 +49,20 @@ def test_grid_equals_the_exact_sum(shape, width, oversampling, limit):
     assert np.linalg.norm(error) < limit * np.linalg.norm(exact)
 
 
+@pytest.mark.parametrize("coils", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("shape", [(128, 128), (133, 251), (3, 9000)])
+def test_few_coils_gridded_in_strips_equal_the_exact_sum(shape, coils):
+    random = np.random.default_rng(coils)
+    traj, weights = random.uniform(-0.5, 0.5, (203, 2)), random.uniform(size=203)
+    data = random.normal(size=(coils, 203, 2)) @ [1, 1j]
+    rows, columns = (
+        np.exp(2j * np.pi * np.outer(k, np.arange(n) - n // 2))
+        for k, n in zip(traj.T[::-1], shape, strict=True)
+    )
+    exact = (rows.T * (data * weights)[:, None]) @ columns
+    assert np.linalg.norm(grid(data, traj, shape, weights) - exact) < 5e-3 * np.linalg.norm(exact)
+
+
 @pytest.mark.parametrize("density", ["auto", "radial", "spiral", "voronoi", "pipe_menon"])
 def test_averages_are_averaged_and_calibration_gives_no_image(density):
     readouts = scan(9, encoding_space_ref=1) + scan(0.5) + scan(1.5, average=1)
