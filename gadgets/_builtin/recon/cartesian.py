@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import Field
 
 from gadgets._builtin._common.cartesian_lines import flagged, pixels_of
+from gadgets._builtin._common.grids import fov_ratios, grids_of, unencoded_notice
 from gadgets._builtin._common.misfit import with_misfit
 from gadgets._builtin._common.signal_model import without_maps
 from gadgets._builtin.recon._echoes import Echoes
-from gadgets._builtin.recon._grids import fov_ratios, grids_of, unencoded_notice
 from gadgets._builtin.recon._unmapped import unused_echoes_notice
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Message, Notice

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
+from gadgets._builtin._common.grids import fov_ratios, grids_of
 from gadgets._builtin._common.references import is_reference
 from gadgets._builtin.recon._echo_train import time_per_line_s
-from gadgets._builtin.recon._grids import fov_ratios, grids_of
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Maps, Message, Notice
 from gadgets._input.errors import InputError
