@@ -4,7 +4,7 @@
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -54,20 +54,20 @@ class Shot:
 
     def encoding(self, maps: Maps, tolerance: float = 0.01) -> Encoding:
         """The system matrix A for these maps, with a relative error of about `tolerance`."""
+        return Encoding(self.traj, self.times_s, self.shape, **self._model(maps), tolerance=tolerance)
+
+    def _model(self, maps: Maps) -> dict[str, Any]:
+        """The arguments that every kind of operator takes. The image's own phase goes with the coils."""
         coils = maps.sensitivities
         if maps.phase is not None:
             coils = maps.phase[:, None] * (1 if coils is None else coils)
-        return Encoding(
-            self.traj,
-            self.times_s,
-            self.shape,
-            field_hz=maps.field_hz,
-            r2star_per_s=maps.r2star_per_s,
-            sensitivities=coils,
-            modulation=self.modulation,
-            te_s=self.te_s,
-            tolerance=tolerance,
-        )
+        return {
+            "field_hz": maps.field_hz,
+            "r2star_per_s": maps.r2star_per_s,
+            "sensitivities": coils,
+            "modulation": self.modulation,
+            "te_s": self.te_s,
+        }
 
     def part(self, kept: np.ndarray | slice) -> Self:
         """The shot with only the samples that `kept` selects: a mask, indices or a slice."""

@@ -68,19 +68,8 @@ class LineShot(Shot):
     inverse: "SharedInverse | None" = None
 
     def encoding(self, maps: Maps, tolerance: float = 0.0) -> LineEncoding:
-        coils = maps.sensitivities
-        if maps.phase is not None:
-            coils = maps.phase[:, None] * (1 if coils is None else coils)
         return LineEncoding(
-            self.traj,
-            self.times_s,
-            self.shape,
-            field_hz=maps.field_hz,
-            r2star_per_s=maps.r2star_per_s,
-            sensitivities=coils,
-            modulation=self.modulation,
-            te_s=self.te_s,
-            kx_shifts=self.kx_shifts,
+            self.traj, self.times_s, self.shape, **self._model(maps), kx_shifts=self.kx_shifts
         )
 
     def part(self, kept: np.ndarray | slice) -> Self:
