@@ -21,6 +21,11 @@ def flagged(heads: np.ndarray, flag: Flag) -> np.ndarray:
     return heads["flags"] & np.uint64(flag.bit) != 0
 
 
+def alternates(heads: np.ndarray) -> bool:
+    """Whether the lines run to and fro, as those of EPI do."""
+    return bool(np.diff(flagged(heads, Flag.REVERSE)).sum() > len(heads) / 2)
+
+
 def calibration_only(heads: np.ndarray) -> np.ndarray:
     return flagged(heads, Flag.CALIBRATION) & ~flagged(heads, Flag.CALIBRATION_AND_IMAGING)
 

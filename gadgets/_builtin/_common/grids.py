@@ -88,6 +88,12 @@ def _check(frame: Frame, cells: np.ndarray) -> Generator[Notice, None, None]:
         )
 
 
+def is_coil_reference(frame: Frame, imaging: Space) -> bool:
+    """Whether a frame of another encoding space can give the sensitivities."""
+    wanted = imaging.acceleration != (1, 1) or flagged(frame.heads, Flag.CALIBRATION).any()
+    return bool(wanted) and len(frame.space.shape) == len(imaging.shape)
+
+
 def fov_ratios(reference: Space, imaging: Space) -> list[float]:
     sizes = list(zip(reference.fov_mm, imaging.fov_mm, strict=True))[: len(imaging.shape)]
     ratios = [wanted / own if own > 0 else 1.0 for own, wanted in sizes[::-1]]

@@ -77,12 +77,16 @@ def slice_images(
 
 
 def _without_oversampling(frame: Frame, stack: np.ndarray) -> tuple[Frame, np.ndarray]:
-    """Lines are solved over their whole encoded field of view, and shown over that of the recon space."""
-    space = frame.space
-    if space.trajectory not in ("epi", "cartesian") or stack.ndim != 3 or min(space.recon_fov_mm[:2]) <= 0:
+    """Lines and partitions are solved over their encoded field of view, and shown over the recon space's."""
+    space, sizes = frame.space, stack.shape[:0:-1]
+    if stack.ndim != len(space.shape) + 1:
         return frame, stack
-    shares = np.minimum(np.divide(space.recon_fov_mm[:2], np.maximum(space.fov_mm[:2], 1e-9)), 1)
-    x, y = np.maximum(np.rint(shares * stack.shape[:0:-1]), 1).astype(int).tolist()
-    width, height, depth = frame.geometry.fov_mm
-    fov_mm = width * x / stack.shape[2], height * y / stack.shape[1], depth
-    return replace(frame, geometry=replace(frame.geometry, fov_mm=fov_mm)), cropped(stack, (y, x))
+    kept, fov_mm = list(sizes), list(frame.geometry.fov_mm)
+    for axis in range(0 if space.trajectory in ("epi", "cartesian") else 2, len(sizes)):
+        if 0 < space.recon_fov_mm[axis] < space.fov_mm[axis] and (axis < 2 or space.recon_matrix[2] > 1):
+            kept[axis] = max(round(sizes[axis] * space.recon_fov_mm[axis] / space.fov_mm[axis]), 1)
+            fov_mm[axis] *= kept[axis] / sizes[axis]
+    if tuple(kept) == sizes:
+        return frame, stack
+    x, y, z = fov_mm
+    return replace(frame, geometry=replace(frame.geometry, fov_mm=(x, y, z))), cropped(stack, kept[::-1])

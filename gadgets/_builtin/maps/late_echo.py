@@ -8,7 +8,14 @@ from gadgets._builtin._common.signal_model import frame_shot
 from gadgets._builtin.maps._sources import offer, outranked
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Maps, Message, Notice
-from gadgets.numerics._fieldmap.prescan import first_coils, maps_from_shared_echoes, unrefined_maps
+from gadgets.numerics._fieldmap.echoes import FIELD_BETA
+from gadgets.numerics._fieldmap.prescan import (
+    first_coils,
+    first_visits,
+    maps_from_folded_echoes,
+    maps_from_shared_echoes,
+    unrefined_maps,
+)
 from gadgets.numerics._fieldmap.search import revisits_k_space
 
 
@@ -65,4 +72,6 @@ class LateEcho(Gadget):
 
     def _two_point(self, *frames: Frame) -> Maps:
         shots = [frame_shot(frame, self.header.smart) for frame in frames]
+        if (maps := frames[0].maps) and maps.sensitivities is not None and self.header.smart.slices == 1:
+            return maps_from_folded_echoes([*map(first_visits, shots)], maps.sensitivities, FIELD_BETA)
         return unrefined_maps(shots, self.coils) if self.unrefined else maps_from_shared_echoes(shots)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from pydantic import Field
 
-from gadgets._builtin._common.folding import folded_notice
+from gadgets._builtin._common.slice_groups import slice_images
 from gadgets._builtin.maps._echo_maps import BETA, MAX_ECHOES, echo_maps
 from gadgets._builtin.maps._sources import offer, outranked
 from gadgets._engine.gadget import Gadget, Parameters
@@ -35,7 +35,7 @@ class OwnEchoes(Gadget):
             yield frame
             return
         if self.looking:
-            suits = frame.traj.shape[1] == len(frame.space.shape) == 2 and not outranked(frame, "echoes")
+            suits = frame.traj.shape[1] == len(frame.space.shape) and not outranked(frame, "echoes")
             if suits and (not self.held or frame.repetition == self.held[0].repetition):
                 self.held.append(frame)
                 if len(self._echoes()) == self.wanted:
@@ -46,13 +46,14 @@ class OwnEchoes(Gadget):
 
     def finish(self) -> Iterator[Message]:
         if len(echoes := self._echoes()) > 1:
-            yield from folded_notice(echoes[0])
             self.maps = yield from echo_maps(echoes, self.header.smart, self.params.beta)
             reach_hz = 0.5 / np.diff(sorted(echo.te_s for echo in echoes))[0]
             yield Notice(
                 "the field map comes from the scan's own echoes, "
                 f"and its median is taken to lie within ±{reach_hz:.0f} Hz"
             )
+            if len(echoes[0].space.shape) == 3:  # In 2D, `track` sends the map.
+                yield from slice_images(self._mapped(echoes[0]), self.header, self.maps.field_hz, "fieldmap")
         held, self.held, self.looking = self.held, [], False
         yield from map(self._mapped, held)
 

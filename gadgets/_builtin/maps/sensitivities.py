@@ -25,8 +25,6 @@ class Sensitivities(Gadget):
             return
         if self.header.smart.slices > 1:
             raise InputError("SMART with several coils needs a fieldmap prescan for their sensitivities")
-        if len(frame.space.shape) != 2:
-            raise InputError("sensitivities are estimated in 2D; choose the chain 'ute' or 'gridding' for 3D")
         if self.found is None:
             self.found = coil_sensitivities(coil_images(frame.data, frame.traj, frame.space.shape))
             yield Notice("coil sensitivities come from each slice's first frame")

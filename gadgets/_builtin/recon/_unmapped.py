@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gadgets._builtin._common.cartesian_lines import alternates
+from gadgets._engine.auto import choose_chain
 from gadgets._engine.messages import FIELD_MAP_REFINED_BY, Frame, Notice
 from gadgets._mrd.header import Header
 
@@ -23,16 +25,13 @@ def unmapped_notice(frame: Frame) -> Iterator[Notice]:
 def unused_echoes_notice(frame: Frame, header: Header) -> Iterator[Notice]:
     """For a method without a field map, where the scan's echoes would lead a user to expect one."""
     space = frame.space
-    if space.count("contrast") < 2 or len(set(header.te_s)) < 2 or space.trajectory == "cartesian":
+    if space.count("contrast") < 2 or len(set(header.te_s)) < 2:
         return
-    if space.trajectory == "epi" or np.ptp(frame.times_s) > _LONG_READOUT_S:
-        suits = len(space.shape) == 2 and space.acceleration == (1, 1)
+    is_epi = space.trajectory == "epi" or alternates(frame.heads)
+    if is_epi or (space.trajectory != "cartesian" and np.ptp(frame.times_s) > _LONG_READOUT_S):
         yield Notice(
-            "off-resonance is not corrected; "
-            + (
-                "the chain 'iterative' would take a field map from the echoes"
-                if suits
-                else "echoes give a field map only in 2D without acceleration; give --prescan or --field-map"
-            ),
-            "info" if suits or space.trajectory == "epi" else "warning",
+            "off-resonance is not corrected; the chain 'iterative' would take a field map from the echoes",
+            "info"
+            if is_epi or choose_chain(header) == "iterative"
+            else "warning",  # Else `auto` passed it by.
         )

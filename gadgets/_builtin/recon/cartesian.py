@@ -9,16 +9,14 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from gadgets._builtin._common.cartesian_lines import flagged, pixels_of
-from gadgets._builtin._common.grids import fov_ratios, grids_of, unencoded_notice
+from gadgets._builtin._common.cartesian_lines import pixels_of
+from gadgets._builtin._common.grids import fov_ratios, grids_of, is_coil_reference, unencoded_notice
 from gadgets._builtin._common.misfit import with_misfit
 from gadgets._builtin._common.signal_model import without_maps
 from gadgets._builtin.recon._echoes import Echoes
 from gadgets._builtin.recon._unmapped import unused_echoes_notice
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Message, Notice
-from gadgets._mrd.header import Space
-from gadgets._mrd.raw import Flag
 from gadgets.numerics._cartesian.grid import Grid, pocs, to_pixels, with_field_of_view
 from gadgets.numerics._cartesian.sense import MIN_LINES, Coils, centre_block, sense, skipped_axes
 from gadgets.numerics._consistency.misfit import misfit_of_unfolding
@@ -66,7 +64,7 @@ class Cartesian(Gadget):
             if frame.space.shape != self.space.shape:
                 vars(self).pop("coils", None)
             self.space = frame.space
-        elif not _is_reference(frame, self.space):
+        elif not is_coil_reference(frame, self.space):
             return
         pixels_of(frame)  # Refuses a matrix that is too large, before it is allocated.
         if (grids := (yield from grids_of(frame))) is None:
@@ -169,9 +167,3 @@ class Cartesian(Gadget):
         announced = frame.space.count("contrast")
         if echoes.count == (announced if announced > 1 else len(self.header.te_s)):
             yield from self.echoes.pop(key).fieldmap()
-
-
-def _is_reference(frame: Frame, imaging: Space) -> bool:
-    """Whether a frame of another encoding space can give the sensitivities."""
-    wanted = imaging.acceleration != (1, 1) or flagged(frame.heads, Flag.CALIBRATION).any()
-    return bool(wanted) and len(frame.space.shape) == len(imaging.shape)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from gadgets._builtin._common.slice_groups import slice_images
 from gadgets._builtin.recon._unmapped import unmapped_notice
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Maps, Message
+from gadgets.numerics._fieldmap.planes import by_planes
 from gadgets.numerics._shot import IMAGE_BETA, Shot
 from gadgets.numerics._solvers.least_squares import least_squares
 from gadgets.numerics._solvers.resolution import beta_for_resolution
@@ -64,9 +66,8 @@ class Iterative(Gadget):
             yield from slice_images(frame, self.header, np.angle(images), "phase")
 
     def _images(self, shot: Shot, maps: Maps, iterations: int) -> np.ndarray:
-        return np.concatenate(
-            [self._solve(shot.pick(j), maps.pick(j), iterations) for j in range(len(shot.modulation))]
-        )
+        solve, slices = partial(self._solve, iterations=iterations), range(len(shot.modulation))
+        return np.concatenate([by_planes(shot.pick(j), maps.pick(j), solve) for j in slices])
 
     def _solve(self, shot: Shot, maps: Maps, iterations: int) -> np.ndarray:
         encoding = shot.encoding(maps, self.params.tolerance)

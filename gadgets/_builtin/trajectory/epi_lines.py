@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from gadgets._builtin._common.cartesian_lines import (
+    alternates,
     check_numbered,
     flagged,
     read_cells,
@@ -69,7 +70,7 @@ class EpiLines(Gadget):
             has_lines = is_own and self.header.spaces[0].multiband and frame.traj.shape[1] == 2
             yield (yield from self._timed(frame)) if has_lines else frame
             return
-        if self.params.unflagged == "skip" and not _alternates(frame):
+        if self.params.unflagged == "skip" and (frame.traj.size or not alternates(frame.heads)):
             self.navigators.pop(key, None)
             yield frame
             return
@@ -112,11 +113,6 @@ class EpiLines(Gadget):
             yield Notice("odd and even lines are aligned by the phase-correction readouts")
             yield Record("navigators", {"slice": frame.slice, "samples": found[0], "phase_rad": found[1]})
         self.found[key] = found
-
-
-def _alternates(frame: Frame) -> bool:
-    turns = np.diff(flagged(frame.heads, Flag.REVERSE))
-    return not frame.traj.size and turns.sum() > len(frame.heads) / 2
 
 
 def _from_navigators(lines: list[Readout], frame: Frame, siemens: bool) -> tuple[float, float] | None:

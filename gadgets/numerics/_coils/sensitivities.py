@@ -33,7 +33,13 @@ def coil_sensitivities(images: np.ndarray, beta: float = 2.0) -> tuple[np.ndarra
 
     `images` is (coils, y, x), and `beta` weighs the second differences of both results. With the
     common phase in the model, the image is nearly real, so a roughness penalty biases it little.
+    A volume (coils, z, y, x) is taken plane by plane.
     """
+    if images.ndim == 4:
+        coils, phases = zip(
+            *(coil_sensitivities(plane, beta) for plane in images.swapaxes(0, 1)), strict=True
+        )
+        return np.stack(coils, 1), np.stack(phases)
     magnitude = np.linalg.norm(images, axis=0)
     ratios = np.divide(images, magnitude, out=np.zeros_like(images), where=magnitude > 0)
     weights = signal_weights(magnitude)

@@ -13,8 +13,9 @@ from gadgets.numerics._shot import Shot
 
 
 def reversed_echoes(echoes: Sequence[Shot]) -> list[bool]:
-    """Which echoes are lines that run against those of the first."""
-    first, *_ = slopes = [shift_per_hz(echo.traj, echo.times_s) for echo in echoes]
+    """Which echoes are single lines that run against those of the first. In EPI, time runs along ky."""
+    found = (shift_per_hz(echo.traj, echo.times_s) for echo in echoes)
+    first, *_ = slopes = [one if one is not None and abs(one[0]) > abs(one[1]) else None for one in found]
     return [first is not None and slope is not None and bool(slope[0] * first[0] < 0) for slope in slopes]
 
 

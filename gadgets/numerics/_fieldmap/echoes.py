@@ -14,6 +14,7 @@ from gadgets.numerics._phasor import phasor
 from gadgets.numerics._solvers.smooth import signal_weights, smooth
 
 FIELD_BETA = 2.0
+_MIN_PLANE_SHARE = 0.01  # Of the strongest plane's weight.
 
 
 def field_from_echoes(echoes: np.ndarray, te_s: Sequence[float]) -> np.ndarray:
@@ -34,7 +35,7 @@ def field_from_echoes(echoes: np.ndarray, te_s: Sequence[float]) -> np.ndarray:
 
 
 def unwrapped_field(echoes: np.ndarray, te_s: Sequence[float]) -> np.ndarray:
-    """As `field_from_echoes` for (echoes, coils, y, x), but the field may pass ±1 / (2 ΔTE) in places."""
+    """As `field_from_echoes` for (echoes, coils, [z,] y, x), but the field may pass ±1 / (2 ΔTE) in places."""
     wrapped_hz = field_from_echoes(echoes[:2], te_s[:2])
     product = (echoes[1] * echoes[0].conj().astype(np.complex128)).sum(0)
     turns_hz = (np.angle(product) - unwrapped_phase(product)) / (2 * np.pi * (te_s[1] - te_s[0]))
@@ -59,9 +60,15 @@ def smooth_field(field_hz: np.ndarray, magnitude: np.ndarray, beta: float = FIEL
 
     It minimises Σ w (f - field_hz)² + β |second differences of f|². The weights w grow with the square
     of `magnitude` (y, x) and are about 1 in tissue, so the smoothing reaches over about β^¼ pixels.
+    A volume (z, y, x) is smoothed plane by plane, and an empty plane gets the map of the nearest other.
     """
     weights = signal_weights(magnitude)
-    return within_object_range(smooth(field_hz, weights, beta), weights)
+    if field_hz.ndim == 2:
+        return within_object_range(smooth(field_hz, weights, beta), weights)
+    totals = weights.sum((1, 2))
+    known = np.flatnonzero(totals >= _MIN_PLANE_SHARE * totals.max())
+    planes = np.stack([smooth_field(field_hz[z], magnitude[z], beta) for z in known])
+    return planes[np.abs(np.arange(len(field_hz))[:, None] - known).argmin(1)]
 
 
 def within_object_range(field_hz: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -71,7 +78,7 @@ def within_object_range(field_hz: np.ndarray, weights: np.ndarray) -> np.ndarray
 
 
 def decay_from_echoes(magnitudes: np.ndarray, te_s: Sequence[float]) -> float:
-    """One R2* in 1/s for a slice, from its field-corrected magnitudes (echoes, y, x)."""
+    """One R2* in 1/s for a slice, from its field-corrected magnitudes (echoes, [z,] y, x)."""
     weights = ndimage.minimum_filter(signal_weights(magnitudes.mean(0)), 3)
-    levels = (magnitudes * weights).sum((1, 2), dtype=np.float64)
+    levels = (magnitudes * weights).reshape(len(magnitudes), -1).sum(1, dtype=np.float64)
     return max(0.0, -float(np.polyfit(te_s, np.log(levels), 1)[0])) if levels.all() else 0.0

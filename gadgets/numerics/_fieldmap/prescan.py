@@ -14,12 +14,15 @@ from gadgets.numerics._fieldmap.echoes import (
     smooth_field,
     unwrapped_field,
 )
+from gadgets.numerics._fieldmap.planes import by_planes
 from gadgets.numerics._phasor import phasor
 from gadgets.numerics._shot import Shot, fewer_coils
 
 _BETA = 0.05
 _ITERATIONS = 10
 _MAX_COILS = 8
+_UNFOLDING_COILS = 12
+_UNFOLDING_ITERATIONS = 20
 _MAX_BLUR_CYCLES = 0.3  # Over a readout.
 _KEPT_ENERGY = 0.999
 _ONE_VISIT_S = 1e-4
@@ -29,7 +32,7 @@ _LOW_RESOLUTION = 0.25  # cycles per pixel
 def maps_from_echoes(echoes: Sequence[Shot], beta: float = FIELD_BETA) -> Maps:
     """One slice's field map in Hz, uniform R2* in 1/s and coil sensitivities, from shots at several TE.
 
-    The maps are (1, y, x), and the sensitivities (1, coils, y, x). `beta` is as for `smooth_field`.
+    The maps are (1, [z,] y, x), and the sensitivities (1, coils, ...). `beta` is as for `smooth_field`.
     A first field map corrects the images, and the corrected images give the final maps: otherwise
     blurring would bias the field, and dephasing the decay.
     """
@@ -45,12 +48,35 @@ def maps_from_echoes(echoes: Sequence[Shot], beta: float = FIELD_BETA) -> Maps:
         coils, phase = coil_sensitivities(first * phasor(-field_hz * te_s[0]))
         maps = replace(maps, sensitivities=coils[None], phase=phase[None])
         virtual = replace(maps, sensitivities=np.tensordot(mixing, coils, 1)[None])
+    found = _refined(few, virtual, beta, _ITERATIONS)
+    return replace(maps, field_hz=found.field_hz, r2star_per_s=found.r2star_per_s)
+
+
+def maps_from_folded_echoes(echoes: Sequence[Shot], sensitivities: np.ndarray, beta: float) -> Maps:
+    """`maps_from_echoes` for one slice's undersampled shots, which these sensitivities unfold."""
+    echoes = sorted(echoes, key=lambda echo: echo.te_s)
+    te_s, nothing = [echo.te_s for echo in echoes], np.zeros((1, *echoes[0].shape), np.float32)
+    maps = Maps(field_hz=nothing, r2star_per_s=nothing, sensitivities=sensitivities)
+    few, (virtual, *_) = zip(*(fewer_coils(echo, maps, _UNFOLDING_COILS) for echo in echoes), strict=True)
+    images = _solved(few, virtual, _UNFOLDING_ITERATIONS)
+    field_hz = smooth_field(unwrapped_field(images, te_s), np.abs(images[0, 0]), beta)[None]
+    found = _refined(few, replace(virtual, field_hz=field_hz), beta, _UNFOLDING_ITERATIONS)
+    phase = coil_sensitivities(_solved(few[:1], found, _ITERATIONS)[0])[1]
+    return replace(found, sensitivities=sensitivities, phase=phase[None])
+
+
+def _refined(echoes: Sequence[Shot], maps: Maps, beta: float, iterations: int) -> Maps:
+    """The maps with the field and the decay that the images show once they are corrected."""
+    te_s = [echo.te_s for echo in echoes]
     for _ in range(2):
-        virtual = replace(virtual, field_hz=field_hz[None])
-        images = np.stack([echo.solve(virtual, _BETA, _ITERATIONS) for echo in few])
-        field_hz = smooth_field(field_hz + field_from_echoes(images, te_s), np.abs(images).mean((0, 1)), beta)
-    decay = maps.r2star_per_s + decay_from_echoes(np.abs(images[:, 0]), te_s)
-    return replace(maps, field_hz=field_hz[None], r2star_per_s=decay)
+        images = _solved(echoes, maps, iterations)
+        field_hz = maps.field_hz[0] + field_from_echoes(images, te_s)
+        maps = replace(maps, field_hz=smooth_field(field_hz, np.abs(images).mean((0, 1)), beta)[None])
+    return replace(maps, r2star_per_s=maps.r2star_per_s + decay_from_echoes(np.abs(images[:, 0]), te_s))
+
+
+def _solved(echoes: Sequence[Shot], maps: Maps, iterations: int) -> np.ndarray:
+    return np.stack([by_planes(echo, maps, lambda s, m: s.solve(m, _BETA, iterations)) for echo in echoes])
 
 
 def field_without_coils(echoes: Sequence[Shot], beta: float = FIELD_BETA) -> Maps:
@@ -101,7 +127,11 @@ def unrefined_maps(echoes: Sequence[Shot], sensitivities: np.ndarray | None) -> 
 
 
 def _uncorrected(echo: Shot) -> np.ndarray:
-    return coil_images(echo.data * np.exp(-1j * np.angle(echo.modulation)), echo.traj, echo.shape)
+    def images(shot: Shot, _: Maps) -> np.ndarray:
+        return coil_images(shot.data * np.exp(-1j * np.angle(shot.modulation)), shot.traj, shot.shape)
+
+    nothing = np.zeros((1, *echo.shape), np.float32)
+    return by_planes(echo, Maps(field_hz=nothing, r2star_per_s=nothing), images)
 
 
 def _strongest_coils(data: np.ndarray, energy: float = 0.0) -> np.ndarray:
@@ -122,7 +152,7 @@ def first_visits(shot: Shot) -> Shot:
     """
     radius = np.linalg.norm(shot.traj * np.array(shot.shape[::-1]), axis=1)
     returns = np.count_nonzero(np.diff((radius < 1).astype(int)) == 1)
-    if returns < 8 or np.ptp(shot.times_s) < 0.01:
+    if len(shot.shape) == 3 or returns < 8 or np.ptp(shot.times_s) < 0.01:
         return shot
     cell = np.unique(np.rint(shot.traj * np.array(shot.shape[::-1])) @ [1, 1 << 20], return_inverse=True)[1]
     first_s = np.full(cell.max() + 1, np.inf)

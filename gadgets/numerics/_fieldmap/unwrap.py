@@ -8,7 +8,7 @@ from gadgets.numerics._solvers.smooth import signal_weights
 
 
 def unwrapped_phase(product: np.ndarray) -> np.ndarray:
-    """The phase in rad of a product of two echoes (y, x), without jumps of 2π inside the object.
+    """The phase in rad of a product of two echoes ([z,] y, x), without jumps of 2π inside the object.
 
     Each separate part of the object gets the turn that brings its median nearest to zero, since a
     scanner tunes to the object's frequency. The background stays within ±π.
@@ -26,8 +26,10 @@ def unwrapped_phase(product: np.ndarray) -> np.ndarray:
 def _parents(image: np.ndarray, weights: np.ndarray, parts: np.ndarray) -> np.ndarray:
     """Each pixel's parent in the tree of the safest steps. A root, and the background, is its own."""
     pixels, size = np.arange(image.size).reshape(image.shape), image.size
-    a = np.concatenate([pixels[:-1].ravel(), pixels[:, :-1].ravel()])
-    b = np.concatenate([pixels[1:].ravel(), pixels[:, 1:].ravel()])
+    a, b = (
+        np.concatenate([np.delete(pixels, end, axis).ravel() for axis in range(image.ndim)])
+        for end in (-1, 0)
+    )
     signal = np.minimum(weights.flat[a], weights.flat[b])
     a, b, signal = a[signal > 0], b[signal > 0], signal[signal > 0]
     risk = 2 - signal + np.abs(np.angle(image.flat[a] * image.flat[b].conj()))

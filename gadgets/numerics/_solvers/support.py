@@ -21,7 +21,12 @@ def circular_support(shape: tuple[int, ...]) -> np.ndarray:
 
 @memoize
 def encoded_support(traj: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The whole matrix if the trajectory reaches the corners of k-space, as EPI does; else the circle."""
-    reach = np.abs(traj).max(0)
-    square = np.square(traj / np.maximum(reach, 1e-9)).sum(1).max() > 1.7
-    return np.ones(shape, bool) if square else circular_support(shape)
+    """The whole matrix if the trajectory reaches the corners of k-space, as EPI does; else the circle.
+
+    A stack of round trajectories encodes a cylinder.
+    """
+    squares = np.square(traj / np.maximum(np.abs(traj).max(0), 1e-9))
+    if squares[:, :2].sum(1).max() > 1.7:
+        return np.ones(shape, bool)
+    is_stack = squares.sum(1).max() > 1.7
+    return np.broadcast_to(circular_support(shape[-2:]), shape) if is_stack else circular_support(shape)

@@ -3,11 +3,14 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from gadgets.numerics._memo import memoize
+
 _RADIUS = 8  # Cycles per field of view. Further out, many sound trajectories thin out.
 _MAX_DISTANCE = 0.75  # No point is further than 0.71 from a full Cartesian grid.
 _MAX_SAMPLES = 200_000
 
 
+@memoize
 def unsampled_share(traj: np.ndarray, shape: tuple[int, ...]) -> float:
     """The share of the central (kx, ky) plane that is further from any sample than Nyquist allows.
 
