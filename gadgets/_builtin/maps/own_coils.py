@@ -18,9 +18,11 @@ from gadgets._mrd.header_extras import EXTERNAL_PRESCAN
 from gadgets.numerics._cartesian.grid import Grid, with_field_of_view
 from gadgets.numerics._cartesian.sense import MIN_LINES, Coils, centre_block, skipped_axes
 from gadgets.numerics._coils.nlinv import nlinv
+from gadgets.numerics._fourier.density.gaps import unsampled_share
 
 _VIRTUAL_COILS = 12
 _MIN_PARTITIONS = 6
+_MAX_UNSAMPLED = 0.56  # A spiral with every third shot leaves 0.5, and with every fourth 0.62.
 _FOLDED = "so the image is folded, and so is any field map from its echoes"
 
 
@@ -88,6 +90,12 @@ class OwnCoils(Gadget):
             data = frame.data if frame.phase_rad is None else frame.data * np.exp(1j * frame.phase_rad)
             self.sensitivities = nlinv(data, frame.traj, frame.space.shape)
             yield Notice("k-space is undersampled, so coil sensitivities are fitted together with an image")
+            if unsampled_share(frame.traj, frame.space.shape) > _MAX_UNSAMPLED:
+                yield Notice(
+                    "the centre of k-space is too sparse to give good coil sensitivities, so folds may "
+                    "remain; sample it more densely, or give --prescan",
+                    "warning",
+                )
         return True
 
     def _from_lines(self, frame: Frame, grid: Grid) -> Generator[Notice, None, bool]:

@@ -29,9 +29,9 @@ def unused_echoes_notice(frame: Frame, header: Header) -> Iterator[Notice]:
         return
     is_epi = space.trajectory == "epi" or alternates(frame.heads)
     if is_epi or (space.trajectory != "cartesian" and np.ptp(frame.times_s) > _LONG_READOUT_S):
+        is_too_large = choose_chain(header) != "iterative" and len(space.shape) == 3
         yield Notice(
-            "off-resonance is not corrected; the chain 'iterative' would take a field map from the echoes",
-            "info"
-            if is_epi or choose_chain(header) == "iterative"
-            else "warning",  # Else `auto` passed it by.
+            "off-resonance is not corrected; the chain 'iterative' would take a field map from the echoes"
+            + ", but is slow for a volume this large" * is_too_large,
+            "warning" if is_too_large else "info",
         )

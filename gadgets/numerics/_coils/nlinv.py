@@ -17,9 +17,9 @@ from gadgets.numerics._solvers.support import encoded_support
 _MATRIX = {2: 48, 3: 20}
 _MAX_COILS = 12
 _COSINES = 12
-_SOFTNESS = 3.0  # The number of half cycles across the field of view at which a coil's weight falls off.
-_STEPS = 11
-_ITERATIONS = 20
+_SOFTNESS = 2.0  # The number of half cycles across the field of view at which a coil's weight falls off.
+_STEPS = 16
+_ITERATIONS = 50
 
 
 def nlinv(data: np.ndarray, traj: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

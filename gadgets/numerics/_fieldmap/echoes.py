@@ -35,7 +35,7 @@ def field_from_echoes(echoes: np.ndarray, te_s: Sequence[float]) -> np.ndarray:
 
 
 def unwrapped_field(echoes: np.ndarray, te_s: Sequence[float]) -> np.ndarray:
-    """As `field_from_echoes` for (echoes, coils, [z,] y, x), but the field may pass ±1 / (2 ΔTE) in places."""
+    """As `field_from_echoes` for (echoes, coils, ...), but the field may pass ±1 / (2 ΔTE) in places."""
     wrapped_hz = field_from_echoes(echoes[:2], te_s[:2])
     product = (echoes[1] * echoes[0].conj().astype(np.complex128)).sum(0)
     turns_hz = (np.angle(product) - unwrapped_phase(product)) / (2 * np.pi * (te_s[1] - te_s[0]))

@@ -62,7 +62,7 @@ class Subject:
         space = Space(trajectory=trajectory, limits=limits, **(spaces | changes))
         return Header(spaces=(space,), te_s=self.te_s, coils=self.coils)
 
-    def spirals(self, arms=8, skip=1, partitions=None, twist=0.0, readout_s=0.009):
+    def spirals(self, arms=8, skip=1, partitions=None, twist=0.0, readout_s=0.02):
         """Of `arms` interleaves every `skip`th is played. Each partition is turned by `twist` cycles."""
         radius = np.linspace(0, 1, round(1.3 * self.n**2 / arms)) ** 0.6 * self.n / 2
         after_s, readouts = np.arange(len(radius)) * readout_s / len(radius), []

@@ -1,0 +1,37 @@
+"""A planted field is recovered from the echoes of accelerated, 3D and EPI scans, or the cause is named."""
+
+import pytest
+from multi_echo import LINE_S, Subject
+
+EPI_TE_S = (0.012, 0.036)
+SCANS = {
+    "every second spiral": (Subject(), "spirals", {"skip": 2}),
+    "stack of spirals": (Subject(n=24, depth=6, coils=3), "spirals", {}),
+    "stack of every second spiral": (Subject(n=24, depth=6), "spirals", {"skip": 2}),
+    "EPI": (Subject(te_s=EPI_TE_S), "epi", {}),
+    "EPI with calibration lines": (Subject(te_s=EPI_TE_S), "epi", {"skip": 2, "calibration": 16}),
+    "EPI whose lines take turns": (Subject(te_s=EPI_TE_S), "epi", {"skip": 2, "repetitions": 2}),
+    "3D EPI": (Subject(n=24, depth=8, te_s=EPI_TE_S), "epi", {"skip": 2, "calibration": 12}),
+}
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_the_echoes_give_the_field_and_a_better_image_by_default(name):
+    subject, kind, options = SCANS[name]
+    scan = getattr(subject, kind)(**options)
+    nrmse, error_hz, warnings = subject.judged(scan)
+    assert not warnings and error_hz < 2 and nrmse < 0.06
+    unmapped = {"own_echoes.enabled": False, "epi_lines.echo_spacing_ms": 1e3 * LINE_S}
+    assert subject.judged(scan, "iterative", unmapped)[0] > 1.25 * nrmse
+
+
+@pytest.mark.parametrize(
+    ("subject", "kind", "skip", "cause"),
+    [
+        (Subject(coils=1), "spirals", 2, "one coil cannot unfold it"),
+        (Subject(), "spirals", 4, "too sparse"),
+        (Subject(te_s=EPI_TE_S), "epi", 2, "no calibration came"),
+    ],
+)
+def test_what_cannot_be_unfolded_is_warned_of_with_its_cause(subject, kind, skip, cause):
+    assert cause in subject.judged(getattr(subject, kind)(skip=skip))[2]
