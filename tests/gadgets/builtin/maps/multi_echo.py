@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gadgets import Flag, Header, Image, Limit, Multiband, Notice, Readout, Space, run_chain
+from gadgets import Flag, Header, Image, Limit, Notice, Readout, Space, run_chain
 
 FINER, R2STAR_PER_S, LINE_S = 1.5, 15.0, 600e-6
 AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
@@ -27,7 +27,7 @@ class Subject:
 
     def density(self, x, y, z):
         head = np.exp(-(((x / 0.38) ** 2 + (y / 0.44) ** 2 + (z / 0.55) ** 2) ** 8))
-        spots = np.exp(-(((x - 0.1) ** 2 + (y + z / 3 - 0.15) ** 2) / 0.008) ** 2)
+        spots = np.exp(-((((x - 0.1) ** 2 + (y + z / 3 - 0.15) ** 2) / 0.008) ** 2))
         return head * (1 - 0.6 * spots + 0.25 * np.tanh(3 * np.sin(22 * x + 9 * y)) * (y < 0))
 
     def field_hz(self, x, y, z):
@@ -78,7 +78,9 @@ class Subject:
 
     def line(self, row, sign, echo_s, partition=0, flags=0, **counters):
         steps, dwell_s = np.arange(self.n) - self.n // 2, LINE_S / self.n
-        k = np.column_stack([sign * steps, 0 * steps + row - self.n // 2, 0 * steps + partition - self.depth // 2])
+        k = np.column_stack(
+            [sign * steps, 0 * steps + row - self.n // 2, 0 * steps + partition - self.depth // 2]
+        )
         return Readout.create(
             self.signal(k, echo_s + steps * dwell_s),
             flags=flags | Flag.REVERSE.bit * (sign < 0),
@@ -111,12 +113,11 @@ class Subject:
     def judged(self, scan, chain="auto", settings=None):
         """The first echo's NRMSE, the map's RMSE in Hz, and the warnings."""
         settings = {"epi_lines.echo_spacing_ms": 1e3 * LINE_S} if settings is None else settings
-        out = list(run_chain(chain, *scan, settings))
+        out = self.out = list(run_chain(chain, *scan, settings))
         first = {one.quantity: one.data for one in out[::-1] if isinstance(one, Image) and not one.contrast}
         places = [np.squeeze(one) for one in self.places()]
         truth, field_hz = self.density(*places) * np.exp(-R2STAR_PER_S * self.te_s[0]), self.field_hz(*places)
         error_hz = (first.get("fieldmap", 0) - field_hz)[truth > 0.3 * truth.max()]
         warnings = [one.text for one in out if isinstance(one, Notice) and one.level == "warning"]
         nrmse = np.linalg.norm(first["magnitude"] - truth) / np.linalg.norm(truth)
-        self.out = out
         return nrmse, np.sqrt(np.mean(error_hz**2)), " ".join(warnings)

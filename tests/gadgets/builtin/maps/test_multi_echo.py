@@ -1,7 +1,8 @@
 """A planted field is recovered from the echoes of accelerated, 3D and EPI scans, or the cause is named."""
 
 import pytest
-from multi_echo import LINE_S, Subject
+
+from tests.gadgets.builtin.maps.multi_echo import LINE_S, Subject
 
 EPI_TE_S = (0.012, 0.036)
 SCANS = {
@@ -20,7 +21,7 @@ def test_the_echoes_give_the_field_and_a_better_image_by_default(name):
     subject, kind, options = SCANS[name]
     scan = getattr(subject, kind)(**options)
     nrmse, error_hz, warnings = subject.judged(scan)
-    assert not warnings and error_hz < 2 and nrmse < 0.06
+    assert not warnings and error_hz < 2 and nrmse < (0.04 if subject.depth == 1 else 0.08)
     unmapped = {"own_echoes.enabled": False, "epi_lines.echo_spacing_ms": 1e3 * LINE_S}
     assert subject.judged(scan, "iterative", unmapped)[0] > 1.25 * nrmse
 

@@ -33,5 +33,6 @@ def test_a_spiral_with_every_second_shot_is_warned_of(echoes):
     assert "undersampled" not in warnings_of([0, 1, 2, 3], echoes)
 
 
-def test_3d_echoes_say_that_they_give_no_field_map():
-    assert "off-resonance is not corrected" in warnings_of([0, 1, 2, 3], echoes=2, partitions=2)
+def test_echoes_of_a_volume_too_large_to_solve_say_that_they_give_no_field_map(monkeypatch):
+    monkeypatch.setattr("gadgets._engine.auto._MAX_STACK_VALUES", N**2)
+    assert "slow for a volume this large" in warnings_of([0, 1, 2, 3], echoes=2, partitions=2)
