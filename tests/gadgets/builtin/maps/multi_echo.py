@@ -48,6 +48,7 @@ class Subject:
         angles = (2 * np.pi * cycles).astype(np.float32)
         waves = np.cos(angles) - 1j * np.sin(angles)
         data = seen.astype(np.complex64) @ waves * np.exp(-R2STAR_PER_S * times_s) / FINER**2
+        data *= np.sinc(k[:, 2] / self.depth)  # Each plane is a slab.
         random = np.random.default_rng(abs(hash((*k[-1], times_s[0]))))
         return data + 0.003 * self.n * np.sqrt(self.depth) * random.normal(size=(*data.shape, 2)) @ [1, 1j]
 

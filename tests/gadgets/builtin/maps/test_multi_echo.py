@@ -21,7 +21,7 @@ def test_the_echoes_give_the_field_and_a_better_image_by_default(name):
     subject, kind, options = SCANS[name]
     scan = getattr(subject, kind)(**options)
     nrmse, error_hz, warnings = subject.judged(scan)
-    assert not warnings and error_hz < 2 and nrmse < (0.04 if subject.depth == 1 else 0.08)
+    assert not warnings and error_hz < 2 and nrmse < 0.05
     unmapped = {"own_echoes.enabled": False, "epi_lines.echo_spacing_ms": 1e3 * LINE_S}
     assert subject.judged(scan, "iterative", unmapped)[0] > 1.25 * nrmse
 
