@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from gadgets import numerics as numerics
 from gadgets._lazy import lazy_names
 
 if TYPE_CHECKING:

@@ -11,6 +11,7 @@ import numpy as np
 from client._judging.measures import Truth, measure
 from client._judging.motion import motion_errors
 from gadgets import Image, InputError
+from gadgets._engine.messages import images_among
 from gadgets._input.arguments import expect
 from gadgets._input.errors import unknown
 
@@ -139,10 +140,7 @@ def _usual_limits(truth: Truth) -> dict[str, float | None]:
 
 
 def _listed(name: str, images: Iterable[Image]) -> list[Image]:
-    expect(name, images, Iterable, "a list of Image, or run.images()")
-    for image in (listed := list(images)):
-        expect(f"each of {name}", image, Image, "an Image, as run.images() and read_images(path) give them")
-    return listed
+    return list(images_among(name, images))
 
 
 def compare(

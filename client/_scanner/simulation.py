@@ -24,7 +24,7 @@ from client._scanner.subject import Slice, Subject, before_the_move, directions
 from client._scanner.truth import truth
 from client._study import Study
 from gadgets import Flag, InputError, Readout, Waveform, format_header
-from gadgets._input.arguments import expect, expect_settings
+from gadgets._input.arguments import expect, expect_settings, explains_arguments
 
 _RESPIRATION_ID = 2
 _BELT_STEP_S, _BELT_SAMPLES = 0.02, 10
@@ -34,6 +34,7 @@ _MAX_LOAD = 0.15  # Of one core. The server needs the rest.
 Signal = Callable[[int, int, int, State], np.ndarray]  # Of a group, echo and shot: (coils, samples).
 
 
+@explains_arguments('Other keys of the preset go in settings, as in {"matrix": 32}.')
 def simulate(
     preset: str | Path,
     settings: Mapping[str, object] | None = None,

@@ -7,6 +7,7 @@ from client._study import Study
 from client._writers import output_for
 from client._writers.paths import check_outputs
 from gadgets import Image
+from gadgets._engine.messages import images_among
 from gadgets._input.arguments import expect, python_errors
 
 
@@ -31,8 +32,7 @@ def write_images(
         check_outputs(output.files(), overwrite=overwrite, inputs=[])
     writer = output.open(study)
     try:
-        for image in images:
-            expect("each of images", image, Image, "an Image, as run.images() gives them")
+        for image in images_among("images", images):
             writer.add(image)
     finally:
         writer.close()

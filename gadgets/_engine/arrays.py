@@ -13,7 +13,7 @@ from gadgets._engine.chain import Chain
 from gadgets._engine.labelled import to_xarray
 from gadgets._engine.messages import Notice
 from gadgets._engine.run import chosen, results_of
-from gadgets._input.arguments import expect, in_python_terms, python_errors
+from gadgets._input.arguments import expect, explains_arguments, in_python_terms, python_errors
 from gadgets._input.errors import InputError
 from gadgets._mrd.header import Header, Limit, Space
 from gadgets._mrd.header_extras import FIELD_MAP, pack
@@ -24,6 +24,7 @@ _ARGUMENTS = {"field_map": "field_hz", "prescan": "several echoes"}
 _FILE_ADVICE = re.compile(r"(, or try| \(try) --field-map-[a-z]+( or --field-map-flip\))?")
 
 
+@explains_arguments("Times are in s, and a gadget's parameters go in settings.")
 def reconstruct(
     data: ArrayLike,
     traj: ArrayLike,
@@ -63,8 +64,12 @@ def reconstruct(
     times_s = _numbers(te_s, "te_s", real=True).ravel()
     echoes, k, density = _by_echo(_numbers(data, "data"), traj, weights, len(times_s), samples_first)
     dwell_s, center_sample = _number(dwell_s, "dwell_s"), int(_number(center_sample, "center_sample"))
-    if not (0 <= dwell_s < 1 and ((times_s >= 0) & (times_s < 10)).all() and 0 <= center_sample < k.shape[1]):
-        raise InputError("dwell_s and te_s are in seconds, and center_sample must be a sample of a shot")
+    if not 0 <= dwell_s < 1:
+        raise InputError(f"dwell_s must be in seconds, such as 4e-6, not {dwell_s:g}")
+    if not ((times_s >= 0) & (times_s < 10)).all():
+        raise InputError(f"te_s must be in seconds, such as 0.03, not {times_s.tolist()}")
+    if not 0 <= center_sample < k.shape[1]:
+        raise InputError(f"center_sample must be a sample of a shot, from 0 to {k.shape[1] - 1}")
     if len(echoes) > 1 and not dwell_s and chain == "auto":
         raise InputError('several echoes give a field map, which needs dwell_s; give it, or chain="gridding"')
     space = _space(matrix, fov_mm, k.shape, len(echoes))
@@ -94,7 +99,7 @@ def reconstruct(
             and result.level == "warning"
             and (dwell_s or "dwell_us" not in result.text)
         ):
-            warnings.warn(_reworded(result.text), stacklevel=2)
+            warnings.warn(_reworded(result.text), stacklevel=3)
     images += _complex(images) if quantity == "complex" else []
     return to_xarray(images) if as_xarray else _picked(images, quantity)
 
@@ -177,7 +182,7 @@ def _by_echo(
         warnings.warn(
             f"traj is taken as {len(k)} samples of {k.shape[1]} shots, as MATLAB stores them; "
             "say samples_first=True or False",
-            stacklevel=3,
+            stacklevel=4,
         )
     turned = bool(samples_first and k.ndim == 3)
     parts = [_by_shot(echo, k.shape[:-1], samples_first) for echo in (data if echoes > 1 else [data])]
@@ -232,6 +237,8 @@ def _packed(field_hz: ArrayLike, space: Space, dwell_s: float) -> str:
     field_hz = _numbers(field_hz, "field_hz")
     if not dwell_s:
         raise InputError("a field map needs the time between samples; give dwell_s")
-    if field_hz.shape != space.shape or np.iscomplexobj(field_hz) or not np.isfinite(field_hz).all():
-        raise InputError(f"field_hz must be real, finite and {space.shape} like the image")
+    if field_hz.shape != space.shape:
+        raise InputError(f"field_hz must be {space.shape} like one image, not {field_hz.shape}")
+    if np.iscomplexobj(field_hz) or not np.isfinite(field_hz).all():
+        raise InputError("field_hz must be real and finite; put 0 where it is unknown")
     return pack(field_hz.reshape(-1, *field_hz.shape[-2:]))

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gadgets._engine.messages import Result
-from gadgets._input.arguments import expect
+from gadgets._engine.messages import Result, images_among
 from gadgets._input.errors import InputError
 from gadgets._mrd.image import USER_COUNTERS, Image
 
@@ -28,12 +27,9 @@ def to_xarray(results: Iterable[Result]) -> "xarray.Dataset":
     """
     import xarray
 
-    expect("results", results, Iterable, "the images of a scan, such as run.images()")
     by_quantity: dict[str, list[Image]] = {}
-    for result in results:
-        expect("each of results", result, Result, "an Image, a Notice or a Record")
-        if isinstance(result, Image):
-            by_quantity.setdefault(result.quantity, []).append(result)
+    for image in images_among("results", results):
+        by_quantity.setdefault(image.quantity, []).append(image)
     if not by_quantity:
         raise InputError("results holds no image; an iterator that was used before is empty")
     images = [

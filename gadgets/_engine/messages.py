@@ -1,12 +1,13 @@
 """What gadgets make of readouts and pass to each other."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from gadgets._input.arguments import expect
 from gadgets._mrd.epi import echo_train
 from gadgets._mrd.geometry import Geometry
 from gadgets._mrd.header import Space
@@ -214,3 +215,12 @@ class Record:
 
 Message = Readout | Waveform | Frame | Image | Notice | Record
 Result = Image | Notice | Record
+
+
+def images_among(name: str, results: Iterable[Result]) -> Iterator[Image]:
+    """The images in the argument `name`, which may hold all that a scan gave."""
+    expect(name, results, Iterable, "the images of a scan, such as run.images()")
+    for result in results:
+        expect(f"each of {name}", result, Result, "an Image, as run.images() and read_images(path) give them")
+        if isinstance(result, Image):
+            yield result

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gadgets._engine.labelled import to_xarray
+from gadgets._engine.messages import Maps
 from gadgets._input.errors import InputError
 from gadgets._mrd.image import UNITS, Image
 
@@ -21,10 +23,10 @@ _MAX_TILES, _MAX_COLUMNS = 36, 3
 def plot(results: Any) -> "Figure":
     """Draw a panel for each quantity, and return the Matplotlib figure.
 
-    `results` is what `to_xarray` takes or gives, one of its variables, an `Image`, an array (..., y, x), or
-    a list of arrays, or a dict of them by title. A series is shown at its last repetition; choose another
-    with `.sel`. Slices and echoes stand side by side, at most 36 of them. A complex image is shown by its
-    magnitude. Row 0 of an image is at the top.
+    `results` is what `to_xarray` takes or gives, one of its variables, an `Image`, a frame's `Maps`, an
+    array (..., y, x), a list of arrays, or a dict of them by title. A series is shown at its last repetition;
+    choose another with `.sel`. Slices and echoes stand side by side, at most 36 of them. A complex image is
+    shown by its magnitude. Row 0 of an image is at the top.
     """
     from matplotlib import pyplot
 
@@ -34,12 +36,25 @@ def plot(results: Any) -> "Figure":
     figure = pyplot.figure(figsize=(4.6 * columns, 4 * rows), layout="constrained")
     for number, (title, array) in enumerate(panels.items(), 1):
         _draw(figure.add_subplot(rows, columns, number), title, array)
+    if "inline" in pyplot.get_backend():
+        # Jupyter shows both a cell's value and its open figures, so one that is the value closes itself.
+        figure._repr_mimebundle_ = partial(_close, figure)  # type: ignore[attr-defined]
     return figure
+
+
+def _close(figure: "Figure", **_: object) -> None:
+    from matplotlib import pyplot
+
+    pyplot.close(figure)
 
 
 def _panels(results: Any) -> dict[str, "DataArray"]:
     from xarray import DataArray
 
+    if isinstance(results, Maps):
+        held = {"fieldmap": results.field_hz, "r2star": results.r2star_per_s}
+        held |= {} if results.sensitivities is None else {"sensitivities": results.sensitivities}
+        results = held | ({} if results.image is None else {"image": results.image})
     if isinstance(results, DataArray | np.ndarray):
         results = {getattr(results, "name", None) or "": results}
     elif not isinstance(results, Mapping):  # A Dataset is one.
@@ -63,11 +78,11 @@ def _draw(axes: "Axes", title: str, array: "DataArray") -> None:
     values = mosaic[np.isfinite(mosaic) & (mosaic != 0)]
     limit = float(np.percentile(np.abs(values), 99.5)) if values.size else 1.0
     units = array.attrs.get("units") or UNITS.get(title, "")
-    signed = (values < 0).any() and array.name != "r2star"
+    signed = (values < 0).any() and "r2star" not in (array.name, title)
     colours = "RdBu_r" if signed else "gray" if units in ("", "a.u.") else "viridis"
     height, width = (abs(float(np.diff(array[name][:2]).sum())) or 1.0 for name in array.dims[-2:])
     picture = axes.imshow(mosaic, colours, vmin=-limit if signed else 0, vmax=limit, aspect=height / width)
-    axes.figure.colorbar(picture, ax=axes, shrink=0.7).set_label(units, parse_math=False)
+    axes.figure.colorbar(picture, axes.inset_axes((1.03, 0, 0.04, 1))).set_label(units, parse_math=False)
     axes.set_title(title, parse_math=False)
     axes.set_axis_off()
 

@@ -10,14 +10,23 @@ from gadgets._engine.chain import Chain
 from gadgets._engine.messages import Frame, Message, Notice, Result
 from gadgets._engine.outlet import Outlet
 from gadgets._engine.stage import Stage
-from gadgets._input.arguments import STUDY_TERMS, expect, expect_settings, in_python_terms, python_errors
+from gadgets._input.arguments import (
+    STUDY_TERMS,
+    expect,
+    expect_settings,
+    explains_arguments,
+    in_python_terms,
+    python_errors,
+)
 from gadgets._input.errors import InputError, unknown
 from gadgets._mrd.header import Header
 
 M = TypeVar("M", bound=Message)
+_OF_A_STUDY = "For a study, pass study.header and study.messages()."
 _SOLVERS = ("cartesian", "cp", "gridding", "iterative", "multiband", "r2star", "smart", "ute", "water_fat")
 
 
+@explains_arguments(_OF_A_STUDY)
 def run_chain(
     chain: Chain | str,
     header: Header,
@@ -33,6 +42,7 @@ def run_chain(
     yield from _for_python(results_of(chosen(chain, header, settings), header, messages))
 
 
+@explains_arguments(_OF_A_STUDY)
 def prepare_frames(
     chain: Chain | str,
     header: Header,

@@ -106,7 +106,9 @@ def _handlers(gadget: Gadget) -> dict[type, Callable[..., Iterable[Message]]]:
 
 
 def _collect(method: Callable[..., Iterable[Message]], *arguments: Message) -> list[Message]:
-    messages = list(method(*arguments) or ())
+    if isinstance(given := method(*arguments), Message):
+        raise TypeError(f"write `yield` in place of `return` before the {type(given).__name__}")
+    messages = list(given or ())
     for message in messages:
         if not isinstance(message, Message):
             raise TypeError(

@@ -1,11 +1,17 @@
 """What callers from Python are told: of their own arguments, never of a command's flags."""
 
+import inspect
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from difflib import get_close_matches
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 from gadgets._input.errors import GadgetError, InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _VALUE = r"[^\s;()]*[^\s;,.()]"
 _FLAG = re.compile(rf"(?<![^\s(])--([a-z][a-z-]*[a-z])(?![\w/]|\.\w)(?: ({_VALUE}))?")
@@ -25,6 +31,30 @@ def expect(name: str, value: object, kinds: Any, wanted: str) -> None:
         plain = value is None or isinstance(value, str | int | float)
         shown = f"{value!r:.60}" if plain else f"an object of type {type(value).__name__}"
         raise InputError(f"{name} must be {wanted}, not {shown}")
+
+
+def explains_arguments(advice: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """A call that does not fit the signature gets the nearest name and `advice` in its `TypeError`."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        signature = inspect.signature(function)
+
+        @wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            names = list(signature.parameters)
+            try:
+                if wrong := next((key for key in kwargs if key not in names), None):
+                    near = "".join(f" Did you mean {name!r}?" for name in get_close_matches(wrong, names, 1))
+                    raise TypeError(f"there is no argument {wrong!r}.{near}")
+                signature.bind(*args, **kwargs)
+            except TypeError as error:
+                fault = f"{error}." if not wrong else str(error)
+                raise TypeError(f"{function.__name__}({', '.join(names)}): {fault} {advice}") from None
+            return function(*args, **kwargs)
+
+        return call
+
+    return decorate
 
 
 def expect_shape(shape: object) -> None:

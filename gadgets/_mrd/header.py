@@ -125,7 +125,11 @@ class Header:
     def __repr__(self) -> str:
         """Without the user parameters, which may hold a whole field map."""
         shown = {name: value for name, value in vars(self).items() if value and name != "parameters"}
-        return f"<Header: {', '.join(f'{name}={value!r}' for name, value in shown.items())}>"
+        spaces = (
+            f"{space.identifier or space.trajectory} {space.shape}" for space in shown.pop("spaces", ())
+        )
+        rest = "".join(f", {name}={value!r}" for name, value in shown.items())
+        return f"<Header: spaces=[{', '.join(spaces)}]{rest}>"
 
     @property
     def smart(self) -> Smart:

@@ -37,6 +37,33 @@ def test_a_wrong_type_is_named(words):
         CALLS[words]()
 
 
+def test_a_call_that_does_not_fit_gets_advice():
+    with pytest.raises(TypeError, match=r"no argument 'dwell_us'\. Did you mean 'dwell_s'"):
+        gadgets.reconstruct([1], [1], matrix=8, dwell_us=4)
+    with pytest.raises(TypeError, match=r"'messages'.* study\.messages\(\)"):
+        gadgets.run_chain("auto", STUDY)
+    with pytest.raises(TypeError, match=r"no argument 'matrix'.* in settings"):
+        client.simulate("ge3t-epi", matrix=32)
+
+
+def test_notices_among_the_images_are_skipped():
+    image = gadgets.Image(data=np.eye(4, dtype=np.float32))
+    assert client.compare([gadgets.Notice("hello"), image], [image], exact=True)
+
+
+def test_a_gadget_that_returns_its_message_is_told_to_yield():
+    class Returns(gadgets.Gadget):
+        stage = "readout"
+
+        def on_readout(self, readout):
+            return readout
+
+    study = client.simulate("ge3t-epi", repetitions=1).study
+    chain = gadgets.Chain.named("gridding").with_gadgets(before={"route": Returns})
+    with pytest.raises(gadgets.GadgetError, match="`yield` in place of `return`"):
+        list(gadgets.run_chain(chain, study.header, study.messages()))
+
+
 def test_a_reader_asks_for_keywords(tmp_path):
     np.savez(tmp_path / "a.npz", data=np.ones((7, 5, 3, 2, 2), complex))
     with pytest.raises(gadgets.InputError, match='axes="kx,ky') as caught:

@@ -37,14 +37,14 @@ class Compress(Gadget):
             wanted = int(np.searchsorted(energy, given.energy)) + 1
             self.mixing = rows[: given.coils or min(wanted, given.max_coils or wanted)]
             if len(self.mixing) < len(rows):
-                yield Notice(f"to save time, the {len(rows)} coils are compressed to {self._aim()}")
+                yield Notice(f"to save time, the {len(rows)} coils are compressed to {self._aim(len(rows))}")
         data, maps = compress_coils(self.mixing, frame.data, maps)
         yield replace(frame, data=data, maps=maps)
 
-    def _aim(self) -> str:
+    def _aim(self, coils: int) -> str:
         """The same words in every lane, whatever number it keeps, so that the user is told once."""
         given = self.params
         if given.coils:
             return str(given.coils)
-        most = f", and at most {given.max_coils}" if given.max_coils else ""
+        most = f", and at most {given.max_coils}" if (given.max_coils or coils) < coils else ""
         return f"as many as hold {100 * given.energy:g}% of their energy{most} (compress.energy=1 keeps all)"

@@ -29,8 +29,9 @@ def test_arrays_in_the_order_of_matlab_give_the_same_corrected_image(k):
     options = {"matrix": 32, "dwell_s": 2e-5, "field_hz": np.full((32, 32), 90), "chain": "cp"}
     right = reconstruct(data, k, **options)
     assert np.unravel_index(right.argmax(), right.shape) == (16, 19)
-    with pytest.warns(UserWarning, match="MATLAB"):
+    with pytest.warns(UserWarning, match="MATLAB") as warned:
         np.testing.assert_array_equal(reconstruct(data.T, k.T, **options), right)
+    assert warned[0].filename == __file__
     np.testing.assert_array_equal(reconstruct(data.T, k.T, samples_first=True, **options), right)
 
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
-from gadgets import Geometry, Image, InputError, Notice, plot, to_xarray
+from gadgets import Geometry, Image, InputError, Maps, Notice, plot, to_xarray
 
 
 def image(value, shape=(4, 6), **fields):
@@ -27,3 +28,16 @@ def test_a_late_first_echo_stays_in_its_series():
 def test_what_cannot_be_stacked_is_refused(results):
     with pytest.raises(InputError):
         to_xarray(results)
+
+
+def test_a_frames_maps_are_plotted():
+    maps = Maps(field_hz=np.eye(4)[None] - 0.5, r2star_per_s=np.eye(4)[None])
+    assert [axes.get_title() for axes in plot(maps).axes] == ["fieldmap", "r2star"]
+
+
+def test_in_jupyter_a_figure_that_is_shown_as_a_value_is_not_shown_again(monkeypatch):
+    monkeypatch.setattr(pyplot, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
+    figure = plot(np.eye(4))
+    assert pyplot.fignum_exists(figure.number)
+    figure._repr_mimebundle_(include=None, exclude=None)
+    assert not pyplot.fignum_exists(figure.number)
