@@ -96,7 +96,7 @@ class Geometry(Table):
     """Where the slices lie. The phantom stays at the isocentre."""
 
     centre_mm: Triple = (0.0, 0.0, 0.0)
-    """The stack's centre in patient axes (left, back, up)."""
+    """The stack's centre in patient axes (left, back, head)."""
     rotation_deg: Triple = (0.0, 0.0, 0.0)
     """Turns the stack about x, then y, then z."""
     slice_spacing_mm: PositiveFloat | None = None

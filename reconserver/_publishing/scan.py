@@ -45,9 +45,7 @@ class PublishedScan:
             del self._stamps[next(iter(self._stamps))]
         for result in [*results, *(record for image in images for record in self._drift.add(image))]:
             if isinstance(result, Notice):
-                self._record(
-                    Record("warning" if result.level == "warning" else "note", {"text": result.text})
-                )
+                self._record(Record(result.level, {"text": result.text}))
             elif isinstance(result, Record):
                 self._record(result)
         for image in images:

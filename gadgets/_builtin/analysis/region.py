@@ -23,7 +23,7 @@ class Region(Gadget):
         box: tuple[int, int, int, int, int, int] | None = None
         """The first and last x, the first and last y, and the first and last slice, counted from 0."""
         sphere_mm: tuple[float, float, float, float] | None = None
-        """A centre in patient coordinates (left, back, up), and a radius."""
+        """A centre in patient coordinates (left, back, head), and a radius."""
         mask_file: str | None = None
         """A NIfTI file in the scanner's coordinates, or a `.npy` of (slices, y, x). Over 0 is inside."""
         quantity: Source = "magnitude"
