@@ -42,6 +42,5 @@ class SliceProfile(Gadget):
         if not (on.data.any() and off.data.any()):
             return Notice("the slice_profile readouts hold no signal; the nominal profile is used", "warning")
         self.elapsed_s, self.profile = on.times_s - on.times_s[0], measured_dephasing(on.data, off.data)
-        return Notice(
-            f"using the measured slice profile, which leaves {np.abs(self.profile).min():.0%} or more of the signal"
-        )
+        least = np.abs(self.profile).min()
+        return Notice(f"using the measured slice profile, which leaves at least {least:.0%} of the signal")
