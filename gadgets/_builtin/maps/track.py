@@ -51,6 +51,8 @@ class Track(Gadget):
         """Estimate jointly again every so many repetitions, for an object whose phase drifts. 0 is never."""
         movement: float = Field(0.05, gt=0, le=1)
         """The relative change of an image, beyond twice the usual one, that counts as movement."""
+        fat_ppm: float = Field(-3.4, ge=-1000, le=1000)
+        """Fat's chemical shift. Fat that the first frame shows around the head is taken out. 0 seeks none."""
         needs_map: bool = False
         """Leave frames alone if they have no first field map."""
         send: bool = True
@@ -95,5 +97,8 @@ class Track(Gadget):
         )
         penalties = Penalties(field=given.field_beta, decay=given.decay_beta)
         return FieldTracker(
-            penalties=penalties, spread=busy if given.spread is None else given.spread, **shared
+            penalties=penalties,
+            spread=busy if given.spread is None else given.spread,
+            fat_hz=given.fat_ppm * 1e-6 * (self.header.larmor_hz or 0),
+            **shared,
         )

@@ -6,6 +6,7 @@ from scipy import ndimage
 _BLOCK = 64
 _SPIKE_RATIO = 10  # Times the local median residual, which noise never reaches.
 _GAP_RATIO = 5  # Likewise, for the signal that a zero lacks.
+_PEER_RATIO = 3
 _MIN_GAP_SAMPLES = 4
 
 
@@ -15,7 +16,10 @@ def corrupt_samples(data: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     blocks = np.pad(residual, (0, -len(residual) % _BLOCK), "reflect").reshape(-1, _BLOCK)
     median = np.sort(blocks, axis=1)[:, _BLOCK // 2].repeat(_BLOCK)[: len(residual)]
     # A change of the object leaves the largest residual where the signal peaks, but by less than the signal.
-    spikes = (residual > _SPIKE_RATIO * median) & (residual > ndimage.maximum_filter1d(magnitude, 9))
+    envelope = ndimage.maximum_filter1d(magnitude, 9)
+    spikes = (residual > _SPIKE_RATIO * median) & (residual > envelope)
+    if spikes.any():
+        spikes[spikes] = _stand_alone(residual[spikes], residual[~spikes], envelope[~spikes])
     return spikes | _missing(data, magnitude > _GAP_RATIO * median)
 
 
@@ -26,6 +30,16 @@ def evident_faults(data: np.ndarray, traj: np.ndarray) -> np.ndarray:
     local, typical = ndimage.median_filter(magnitude, 9), np.median(magnitude)
     spikes = outer & (magnitude > _SPIKE_RATIO * np.maximum(local, typical))
     return spikes | _missing(data, local > _GAP_RATIO * typical)
+
+
+def _stand_alone(sizes: np.ndarray, residual: np.ndarray, envelope: np.ndarray) -> np.ndarray:
+    """Which of these sizes exceed all other residuals, wherever the signal is weaker than the size.
+
+    After a jerk the prediction fails at many weak peaks of the signal, and the worst of them are no spikes.
+    """
+    order = np.argsort(envelope)
+    largest = np.maximum.accumulate(np.append(0, residual[order]))
+    return sizes > _PEER_RATIO * largest[np.searchsorted(envelope[order], sizes)]
 
 
 def _missing(data: np.ndarray, strong: np.ndarray) -> np.ndarray:

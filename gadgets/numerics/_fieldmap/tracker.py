@@ -7,15 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gadgets._engine.messages import Maps
+from gadgets.numerics._fieldmap.fat import FatSearch, shows_fat
 from gadgets.numerics._fieldmap.joint import Penalties
 from gadgets.numerics._fieldmap.phases import align_shots
 from gadgets.numerics._fieldmap.search import Search, revisits_k_space
 from gadgets.numerics._fieldmap.spikes import evident_faults
-from gadgets.numerics._fieldmap.tracking import FieldState, update_field
+from gadgets.numerics._fieldmap.tracking import FieldState, catch_up, update_field
 from gadgets.numerics._shot import Shot
 
 _MAX_CORRUPT_SHARE = 0.2
 _USUAL_FRAMES = 5
+_CATCH_UP = 0.5  # Of the change that counts as movement.
+_MISFIT_RATIO = 1.5
 
 
 class Tracked(NamedTuple):
@@ -24,7 +27,7 @@ class Tracked(NamedTuple):
     Attributes:
         maps: The shot's maps, with an image to start a solver from.
         mean_hz: (slices,), the field weighted by the signal.
-        data: (coils, samples), with corrupt samples replaced by their prediction.
+        data: (coils, samples), with corrupt samples replaced by their prediction, and without remaining fat.
         fault: "samples" for spikes or missing samples, "movement" for a sudden change, or empty.
         settling: Whether the joint estimate behind the maps has steps to go.
     """
@@ -48,9 +51,12 @@ class FieldTracker:
         movement: The relative change of an image, beyond twice the usual one, that counts as movement.
         refresh: The number of frames between joint estimates, or 0 for only the first.
         spread: Whether a joint estimate takes one step a frame, instead of all in its own.
+        fat_hz: Fat's frequency against water's. If the first joint estimate shows fat, it is fitted and taken
+            out of every frame. With 0 none is sought.
         state: What the last accepted frame gave.
         candidate: The state after a sudden change. It is accepted only if the next frame agrees.
         changes: The last few relative changes of the image, which noise alone causes too.
+        misfit: That of the last accepted frame. Movement that leaves much more gets a new joint estimate.
         frames: The number of shots so far.
     """
 
@@ -61,9 +67,11 @@ class FieldTracker:
     movement: float
     refresh: int = 0
     spread: bool = False
+    fat_hz: float = 0.0
     state: FieldState | None = None
     candidate: FieldState | None = None
     changes: tuple[float, ...] = ()
+    misfit: float = 0.0
     frames: int = 0
 
     def __call__(self, shot: Shot, start: Maps, iterations: int) -> Tracked:
@@ -84,48 +92,60 @@ class FieldTracker:
             alternative = update_field(shot, self.candidate, iterations, self.sigma_pixels)
             update = min(update, alternative, key=attrgetter("change"))
         repaired = replace(shot, data=update.data)
-        if self._detect_movement(update.change):
-            self.candidate = self._estimate(repaired, self.state.maps)
-            return _tracked(self.candidate, update.data, "movement")
-        self.state, self.candidate = update.state, None
+        suddenness = self._suddenness(update.change)
+        if suddenness > _CATCH_UP and shot.te_s == self.state.te_s:
+            update = catch_up(repaired, update, iterations, self.sigma_pixels)
+        if suddenness > 1:
+            self.candidate, water = update.state, update.water
+            # A new estimate has new errors, which would show as a step in the field. But simultaneous
+            # slices leak into each other under a decay map that has stayed behind.
+            if len(shot.modulation) > 1 or update.misfit > _MISFIT_RATIO * self.misfit:
+                self.candidate, water = self._estimate(repaired, update.state.maps)
+            return _tracked(self.candidate, water, "movement")
+        self.misfit = update.misfit
+        self.state, self.candidate, water = update.state, None, update.water
         if self.refresh and (self.frames - 1) % self.refresh == 0:
-            self.state = self._estimate(repaired, self.state.maps)
-        return _tracked(self.state, update.data, "samples" if update.corrupt else "")
+            self.state, water = self._estimate(repaired, self.state.maps)
+        return _tracked(self.state, water, "samples" if update.corrupt else "")
 
     @property
     def is_young(self) -> bool:
         """Whether the first joint estimate may have taken a step in the last frame."""
         return self.frames <= (self.steps if self.spread else 1)
 
-    def _detect_movement(self, change: float) -> bool:
-        """Whether a change is over the limit. It then counts among the usual ones, clipped to that limit."""
+    def _suddenness(self, change: float) -> float:
+        """A change as a share of its limit. It then counts among the usual ones, clipped to that limit."""
         limit = self.movement + 2 * float(np.median(self.changes) if self.changes else self.movement)
         self.changes = (*self.changes[1 - _USUAL_FRAMES :], min(change, limit))
-        return change > limit
+        return change / limit
 
     def _first(self, shot: Shot, start: Maps) -> Tracked:
         corrupt = evident_faults(shot.data, shot.traj)
         if corrupt.mean() > _MAX_CORRUPT_SHARE:
             return Tracked(start, start.field_hz.mean((1, 2)), shot.data, "samples")
         shot = shot if corrupt.any() else align_shots(shot, start)
-        self.state = self._estimate(shot.part(~corrupt), start)
+        self.state, water = self._estimate(shot.part(~corrupt), start)
         if not corrupt.any():
-            return _tracked(self.state, shot.data, "")
-        predicted = shot.encoding(self.state.maps).forward(self.state.image)
-        return _tracked(self.state, np.where(corrupt, predicted, shot.data), "samples")
+            return _tracked(self.state, water, "")
+        data = shot.encoding(self.state.maps).forward(self.state.image)
+        data[:, ~corrupt] = water
+        return _tracked(self.state, data, "samples")
 
-    def _estimate(self, shot: Shot, maps: Maps) -> FieldState:
-        """A new reference, by joint estimation if the trajectory allows it."""
-        maps = replace(maps, image=None)
+    def _estimate(self, shot: Shot, maps: Maps) -> tuple[FieldState, np.ndarray]:
+        """A new reference, by joint estimation if the trajectory allows it, and the data without fat."""
         steady = self.state is None or self.state.steady
         if not (self.steps and revisits_k_space(shot)):
-            return FieldState.from_maps(shot, maps).changed(steady=steady)
+            return FieldState.from_maps(shot, replace(maps, image=None)).changed(steady=steady), shot.data
         search = Search(shot, maps, self.penalties, self.steps)
         if self.spread:
-            search = replace(search, iterations=self.spread_iterations, spare_coils=0).begun()
-        else:
-            search = search.begun().settled()
-        return FieldState.from_search(search).changed(steady=steady)
+            search = replace(search, iterations=self.spread_iterations, spare_coils=0)
+        if self.state and self.state.fat:
+            search = FatSearch.of(search, self.fat_hz)
+        search = search.begun()
+        if self.state is None and shows_fat(shot, search.maps, self.fat_hz):
+            search = FatSearch.of(replace(search, steps=self.steps), self.fat_hz).begun()
+        search = search if self.spread else search.settled()
+        return FieldState.from_search(search).changed(steady=steady), search.shot.data
 
 
 def _tracked(state: FieldState, data: np.ndarray, fault: str) -> Tracked:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gadgets._engine.messages import Maps
+from gadgets.numerics._fieldmap.fat import Fat, FatSearch
 from gadgets.numerics._fieldmap.phases import PhaseLine, fit_phase_line, shot_phases
 from gadgets.numerics._fieldmap.search import Search
 from gadgets.numerics._fieldmap.spikes import corrupt_samples
@@ -52,6 +53,7 @@ class FieldState:
         steady: Whether no shot has yet shown a phase of its own. Till then the field is read from the
             phase at the echo, which is some times more precise than the slope.
         search: The joint estimate that gave the reference, for as long as it has not settled.
+        fat: What remains of the scalp's fat, as it is in data without `shift_hz`.
     """
 
     unshifted: Maps
@@ -64,6 +66,7 @@ class FieldState:
     shift_hz: float = 0.0
     steady: bool = True
     search: Search | None = None
+    fat: Fat | None = None
     _model: _Model = field(default_factory=_Model, init=False, repr=False)
 
     @classmethod
@@ -114,6 +117,7 @@ class FieldState:
             level_hz=line.shift_hz,
             shift_hz=self.shift_hz + line.shift_hz - (self.level_hz or 0),
             search=search if search.steps else None,
+            fat=search.fat.shifted(-line.shift_hz) if isinstance(search, FatSearch) else None,
         )
 
     @property
@@ -154,14 +158,18 @@ class FieldUpdate(NamedTuple):
         state: The state after the shot.
         data: (coils, samples), with corrupt samples replaced by their prediction, and without the shots'
             phases at excitation.
+        water: The same without the fat.
         corrupt: The number of samples that were replaced.
         change: The relative change of the magnitude image, apart from its scale, from 0 to 1.
+        misfit: The share of `water` that the state leaves unexplained. It is 1 without a joint estimate.
     """
 
     state: FieldState
     data: np.ndarray
+    water: np.ndarray
     corrupt: int
     change: float
+    misfit: float
 
 
 def frequency_shift(data: np.ndarray, predicted: np.ndarray, times_s: np.ndarray) -> tuple[float, float]:
@@ -180,9 +188,11 @@ def update_field(shot: Shot, state: FieldState, iterations: int, sigma_pixels: f
     """
     if len(shot.modulation) > 1 and len(shot.data) > 2:
         iterations -= iterations * 3 // 8  # Coils help to part simultaneous slices.
-    line, demodulated, corrupt = _demodulate(shot, state)
+    fat = state.fat and state.fat.sampled_like(shot)
+    line, whole, corrupt = _demodulate(shot, state, fat)
+    demodulated = whole - fat.signal if fat else whole
     after = _follow_shape(replace(shot, data=demodulated), state, line.centre_s, iterations, sigma_pixels)
-    shift_hz, phase_rad = line.shift_hz, 0.0
+    shift_hz, phase_rad, residual = line.shift_hz, 0.0, demodulated
     if state.level_hz is not None:
         # A change of shape biases the first fit, and the model now has that change.
         rest = fit_phase_line(demodulated, after.model(shot)[1], shot.times_s)
@@ -190,14 +200,32 @@ def update_field(shot: Shot, state: FieldState, iterations: int, sigma_pixels: f
             shift_hz, phase_rad = shift_hz + rest.shift_hz, rest.phase_rad
         elif rest.has_phase:
             return update_field(shot, state.changed(steady=False), iterations, sigma_pixels)
-    data = demodulated * phasor(line.shift_hz * shot.times_s + phase_rad / (2 * np.pi))
+        residual = demodulated * rest.factor(shot.times_s).conj() - after.model(shot)[1]
+        fat = fat and fat.followed(after.model(shot)[0], after.unshifted, residual)
+    back = phasor(line.shift_hz * shot.times_s + phase_rad / (2 * np.pi))
+    data = whole * back
     change = _magnitude_change(after.image, state.image_at(shot.te_s))
-    return FieldUpdate(after.changed(shift_hz=shift_hz), data, corrupt, change)
+    water = demodulated * back if fat else data
+    misfit = float(np.abs(residual).sum(dtype=float) / (np.abs(demodulated).sum(dtype=float) or 1))
+    return FieldUpdate(after.changed(shift_hz=shift_hz, fat=fat), data, water, corrupt, change, misfit)
 
 
-def _demodulate(shot: Shot, state: FieldState) -> tuple[PhaseLine, np.ndarray, int]:
+def catch_up(shot: Shot, update: FieldUpdate, iterations: int, sigma_pixels: float) -> FieldUpdate:
+    """The update carried on, after a change of which the usual few steps follow only a part.
+
+    `shot` holds the update's `data`.
+    """
+    state = update.state
+    if state.fat:
+        fat = Fat.fitted(shot, state.maps, state.fat.shift_hz)
+        state = state.changed(fat=Fat.fitted(shot, fat.maps, fat.shift_hz, fat).shifted(-state.shift_hz))
+    further = update_field(shot, state, 3 * iterations, sigma_pixels)
+    return further._replace(corrupt=update.corrupt, change=update.change)
+
+
+def _demodulate(shot: Shot, state: FieldState, fat: Fat | None) -> tuple[PhaseLine, np.ndarray, int]:
     """The line of the shot's phase, its repaired data without that line, and the number of repairs."""
-    predicted = state.model(shot)[1]
+    predicted = state.model(shot)[1] + fat.signal if fat else state.model(shot)[1]
     # Magnitudes do not depend on the phase, so they can keep spikes out of its fit.
     sound = shot.data * ~corrupt_samples(np.abs(shot.data), np.abs(predicted))
     line = fit_phase_line(sound, predicted, shot.times_s, near_hz=state.shift_hz)
