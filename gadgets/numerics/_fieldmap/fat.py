@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from gadgets._engine.messages import Maps
+from gadgets._mrd.epi import epi_lines
 from gadgets.numerics._fieldmap.search import Search
 from gadgets.numerics._operator.encoding import Encoding
 from gadgets.numerics._phasor import phasor
@@ -22,7 +23,7 @@ from gadgets.numerics._solvers.penalties import roughness
 from gadgets.numerics._solvers.smooth import object_mask
 
 _RIM_PIXELS = 4  # Inwards from the object's mask, which has a margin of about three.
-_MIN_RATIO, _MIN_SHARE = 1.5, 3e-4  # Over the mirrored frequency's energy, and of the data's.
+_MIN_RATIO, _MIN_SHARE = 1.2, 5e-5  # Over the mirrored frequency's energy, and of the data's.
 _BETA = 0.03  # On the water's roughness, and on the fat's size.
 _CROWDED = 5  # Times as much on the fat of simultaneous slices, which would take up their leakage.
 _ITERATIONS = 10
@@ -128,8 +129,11 @@ class FatSearch(Search):
 
 
 def shows_fat(shot: Shot, maps: Maps, shift_hz: float) -> bool:
-    """Whether the rim holds more at fat's frequency than at its mirror, in what the maps' image leaves."""
-    if not (shift_hz and shot.data.any()):
+    """Whether the rim holds more at fat's frequency than at its mirror, in what the maps' image leaves.
+
+    Never in EPI, where fat is a sharp, shifted copy that water explains as well.
+    """
+    if not (shift_hz and shot.data.any()) or epi_lines(shot.traj, shot.shape):
         return False
     shot, maps = fewer_coils(shot, maps, _COILS)
     encoding, water, scale = shot.encoding(maps), np.asarray(maps.image), np.abs(shot.data).max()

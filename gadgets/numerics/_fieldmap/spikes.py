@@ -7,6 +7,7 @@ _BLOCK = 64
 _SPIKE_RATIO = 10  # Times the local median residual, which noise never reaches.
 _GAP_RATIO = 5  # Likewise, for the signal that a zero lacks.
 _PEER_RATIO = 3
+_NEAR_CELLS, _NEIGHBOUR_RATIO = 1.5, 5
 _MIN_GAP_SAMPLES = 4
 
 
@@ -23,12 +24,17 @@ def corrupt_samples(data: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     return spikes | _missing(data, magnitude > _GAP_RATIO * median)
 
 
-def evident_faults(data: np.ndarray, traj: np.ndarray) -> np.ndarray:
+def evident_faults(data: np.ndarray, traj: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """What shows without a model: missing samples, and spikes far from the centre of k-space."""
     magnitude = np.linalg.norm(data, axis=0)
     outer = np.linalg.norm(traj, axis=1) > 0.05
     local, typical = ndimage.median_filter(magnitude, 9), np.median(magnitude)
     spikes = outer & (magnitude > _SPIKE_RATIO * np.maximum(local, typical))
+    for at in np.flatnonzero(spikes).tolist():
+        # Stripes in the object give sharp peaks too, but those reach the lines that pass next to them.
+        near = np.abs((traj - traj[at]) * shape[::-1]).max(1) < _NEAR_CELLS
+        near[max(at - 4, 0) : at + 5] = False
+        spikes[at] = magnitude[at] > _NEIGHBOUR_RATIO * magnitude[near].max(initial=0)
     return spikes | _missing(data, local > _GAP_RATIO * typical)
 
 

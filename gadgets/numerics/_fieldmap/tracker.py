@@ -17,8 +17,8 @@ from gadgets.numerics._shot import Shot
 
 _MAX_CORRUPT_SHARE = 0.2
 _USUAL_FRAMES = 5
-_CATCH_UP = 0.5  # Of the change that counts as movement.
-_MISFIT_RATIO = 1.5
+_CATCH_UP, _LARGE = 0.5, 2.0  # Of the change that counts as movement.
+_FIRST_CHANGE = 0.1  # What T1 does to the contrast, in a scan without dummy shots.
 
 
 class Tracked(NamedTuple):
@@ -56,7 +56,6 @@ class FieldTracker:
         state: What the last accepted frame gave.
         candidate: The state after a sudden change. It is accepted only if the next frame agrees.
         changes: The last few relative changes of the image, which noise alone causes too.
-        misfit: That of the last accepted frame. Movement that leaves much more gets a new joint estimate.
         frames: The number of shots so far.
     """
 
@@ -71,7 +70,6 @@ class FieldTracker:
     state: FieldState | None = None
     candidate: FieldState | None = None
     changes: tuple[float, ...] = ()
-    misfit: float = 0.0
     frames: int = 0
 
     def __call__(self, shot: Shot, start: Maps, iterations: int) -> Tracked:
@@ -97,12 +95,11 @@ class FieldTracker:
             update = catch_up(repaired, update, iterations, self.sigma_pixels)
         if suddenness > 1:
             self.candidate, water = update.state, update.water
-            # A new estimate has new errors, which would show as a step in the field. But simultaneous
-            # slices leak into each other under a decay map that has stayed behind.
-            if len(shot.modulation) > 1 or update.misfit > _MISFIT_RATIO * self.misfit:
+            # A new estimate has new errors, which show as a step in the field. But a large move changes the
+            # object's own phase, and simultaneous slices leak under a decay map that has stayed behind.
+            if suddenness > _LARGE or len(shot.modulation) > 1:
                 self.candidate, water = self._estimate(repaired, update.state.maps)
             return _tracked(self.candidate, water, "movement")
-        self.misfit = update.misfit
         self.state, self.candidate, water = update.state, None, update.water
         if self.refresh and (self.frames - 1) % self.refresh == 0:
             self.state, water = self._estimate(repaired, self.state.maps)
@@ -115,12 +112,12 @@ class FieldTracker:
 
     def _suddenness(self, change: float) -> float:
         """A change as a share of its limit. It then counts among the usual ones, clipped to that limit."""
-        limit = self.movement + 2 * float(np.median(self.changes) if self.changes else self.movement)
+        limit = self.movement + 2 * float(np.median(self.changes or max(self.movement, _FIRST_CHANGE)))
         self.changes = (*self.changes[1 - _USUAL_FRAMES :], min(change, limit))
         return change / limit
 
     def _first(self, shot: Shot, start: Maps) -> Tracked:
-        corrupt = evident_faults(shot.data, shot.traj)
+        corrupt = evident_faults(shot.data, shot.traj, shot.shape)
         if corrupt.mean() > _MAX_CORRUPT_SHARE:
             return Tracked(start, start.field_hz.mean((1, 2)), shot.data, "samples")
         shot = shot if corrupt.any() else align_shots(shot, start)

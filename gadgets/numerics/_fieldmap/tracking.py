@@ -161,7 +161,6 @@ class FieldUpdate(NamedTuple):
         water: The same without the fat.
         corrupt: The number of samples that were replaced.
         change: The relative change of the magnitude image, apart from its scale, from 0 to 1.
-        misfit: The share of `water` that the state leaves unexplained. It is 1 without a joint estimate.
     """
 
     state: FieldState
@@ -169,7 +168,6 @@ class FieldUpdate(NamedTuple):
     water: np.ndarray
     corrupt: int
     change: float
-    misfit: float
 
 
 def frequency_shift(data: np.ndarray, predicted: np.ndarray, times_s: np.ndarray) -> tuple[float, float]:
@@ -192,7 +190,7 @@ def update_field(shot: Shot, state: FieldState, iterations: int, sigma_pixels: f
     line, whole, corrupt = _demodulate(shot, state, fat)
     demodulated = whole - fat.signal if fat else whole
     after = _follow_shape(replace(shot, data=demodulated), state, line.centre_s, iterations, sigma_pixels)
-    shift_hz, phase_rad, residual = line.shift_hz, 0.0, demodulated
+    shift_hz, phase_rad = line.shift_hz, 0.0
     if state.level_hz is not None:
         # A change of shape biases the first fit, and the model now has that change.
         rest = fit_phase_line(demodulated, after.model(shot)[1], shot.times_s)
@@ -200,14 +198,15 @@ def update_field(shot: Shot, state: FieldState, iterations: int, sigma_pixels: f
             shift_hz, phase_rad = shift_hz + rest.shift_hz, rest.phase_rad
         elif rest.has_phase:
             return update_field(shot, state.changed(steady=False), iterations, sigma_pixels)
-        residual = demodulated * rest.factor(shot.times_s).conj() - after.model(shot)[1]
-        fat = fat and fat.followed(after.model(shot)[0], after.unshifted, residual)
+        if fat:
+            encoding, predicted = after.model(shot)
+            residual = demodulated * rest.factor(shot.times_s).conj() - predicted
+            fat = fat.followed(encoding, after.unshifted, residual)
     back = phasor(line.shift_hz * shot.times_s + phase_rad / (2 * np.pi))
     data = whole * back
     change = _magnitude_change(after.image, state.image_at(shot.te_s))
     water = demodulated * back if fat else data
-    misfit = float(np.abs(residual).sum(dtype=float) / (np.abs(demodulated).sum(dtype=float) or 1))
-    return FieldUpdate(after.changed(shift_hz=shift_hz, fat=fat), data, water, corrupt, change, misfit)
+    return FieldUpdate(after.changed(shift_hz=shift_hz, fat=fat), data, water, corrupt, change)
 
 
 def catch_up(shot: Shot, update: FieldUpdate, iterations: int, sigma_pixels: float) -> FieldUpdate:

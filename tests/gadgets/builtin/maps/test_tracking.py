@@ -11,6 +11,7 @@ from client._scanner import simulate
 from gadgets import Chain, Frame, Image, Notice, Readout, Waveform
 from gadgets._builtin.analysis._series import is_steady
 from gadgets._engine.stage import Stage
+from gadgets.numerics._fieldmap.spikes import evident_faults
 from tests.support import STILL, errors, images, results, smart_scan
 
 
@@ -232,12 +233,40 @@ def test_a_corrupt_frame_is_flagged_and_harms_no_later_one(scan, chain, fault, r
     assert np.sqrt(np.mean(error_hz**2)) < 0.6
 
 
+def test_the_peaks_of_a_striped_object_are_no_spikes_but_a_spike_of_their_size_is():
+    y, x = np.indices((60, 60)) - 30
+    striped = (np.hypot(x, y) < 25) * (y % 6 < 2)
+    data = np.fft.fftshift(np.fft.fft2(striped)).reshape(1, -1)
+    traj = np.column_stack([x.ravel(), y.ravel()]) / 60
+    assert not evident_faults(data, traj, (60, 60)).any()
+    data[0, 500] += np.abs(data[0, 10 * 60 + 30])
+    assert np.flatnonzero(evident_faults(data, traj, (60, 60))).tolist() == [500]
+
+
 def test_a_lasting_movement_becomes_the_new_reference():
     scan = spiral_scan(STILL, repetitions=6)
     found, truth = images(altered(scan.study, moved, 3, 4, 5), "fieldtrack"), scan.truth()
     assert {image.repetition for image in found if "Corrupt" in image.meta} == {3}
     back_hz = np.roll(series_of(found, "fieldmap", truth)[-1], (-1, -2), (1, 2))
     assert np.sqrt(np.mean((back_hz - truth["fieldmap_hz"][-1])[truth["mask"]] ** 2)) < 0.6
+
+
+def test_remaining_fat_is_taken_out_of_a_spiral_before_and_after_a_jerk():
+    scan = spiral_scan({"living.jerk_repetition": 3, "matrix": 64}, repetitions=5)
+    without, found = (
+        measure(images(scan.study, "fieldtrack", {"track.fat_ppm": ppm}), scan.truth()) for ppm in (0, -3.4)
+    )
+    assert without["field_rmse_hz"] > 2
+    assert found["field_rmse_hz"] < 0.6 and found["field_jitter_hz"] < 0.15
+    assert found["worst_nrmse"] < 0.8 * without["worst_nrmse"]
+
+
+def test_a_jerk_in_smart_is_no_spike_and_leaves_the_images_as_good():
+    poses = [[0] * 6] * 5 + [[-3, 0, 3, 0, 3, 3]]
+    scan = simulate("ge3t-smart", {"living.poses": poses}, slices=3, repetitions=7)
+    found = images(scan.study, "smart")
+    assert {(i.repetition, i.meta["Corrupt"]) for i in found if "Corrupt" in i.meta} == {(5, "movement")}
+    assert measure(found, scan.truth())["worst_nrmse"] < 0.074
 
 
 @pytest.mark.parametrize("coils", [1, 2])
