@@ -112,7 +112,7 @@ class FieldTracker:
 
     def _suddenness(self, change: float) -> float:
         """A change as a share of its limit. It then counts among the usual ones, clipped to that limit."""
-        limit = self.movement + 2 * float(np.median(self.changes or max(self.movement, _FIRST_CHANGE)))
+        limit = self.movement + 2 * float(np.median(self.changes or [max(self.movement, _FIRST_CHANGE)]))
         self.changes = (*self.changes[1 - _USUAL_FRAMES :], min(change, limit))
         return change / limit
 
