@@ -81,7 +81,7 @@ def reconstruct(scan: Scan) -> tuple[float, float, bool]:
     error = errors.get("r2star_rmse", errors["nrmse"])
     records = (one.values for one in results if isinstance(one, Record) and one.name == "consistency")
     warned = any(
-        isinstance(one, Notice) and one.level == "warning" and "misfit" in one.text for one in results
+        isinstance(one, Notice) and one.level == "warning" and "contradict" in one.text for one in results
     )
     return error, next(records, {}).get("worst", np.nan), warned
 

@@ -13,7 +13,7 @@ MISFIT, MISFIT_LIMIT = "Misfit", "MisfitLimit"
 MAX_SETTLING = 16  # Repetitions. Maps that have not settled by then never will.
 # docs/methods/consistency.md has the figures of sound scans, on which these rest.
 LIMIT = 0.25
-_FITTED_LIMIT = 0.15  # Where the field and the decay were fitted to the data too.
+STRICT_LIMIT = 0.15  # Where the field and the decay were fitted too, or the trajectory's scale is in doubt.
 _LIMIT_PER_S = 2.4  # In a long readout, tissue departs from one frequency and one rate.
 
 
@@ -25,5 +25,5 @@ def with_misfit(frame: Frame, misfit: float | None, limit: float = LIMIT) -> Fra
 
 def with_misfit_of_image(frame: Frame, shot: Shot, maps: Maps) -> Frame:
     """The frame with the misfit of `maps.image`."""
-    fitted_limit = max(_FITTED_LIMIT, _LIMIT_PER_S * float(np.ptp(shot.times_s)))
+    fitted_limit = max(STRICT_LIMIT, _LIMIT_PER_S * float(np.ptp(shot.times_s)))
     return with_misfit(frame, misfit_of_image(shot, maps), fitted_limit if revisits_k_space(shot) else LIMIT)

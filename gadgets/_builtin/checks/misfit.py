@@ -8,9 +8,11 @@ from pydantic import Field
 
 from gadgets._builtin._common.cartesian_lines import cells_of, separate_calibration, steps_of
 from gadgets._builtin._common.misfit import (
+    LIMIT,
     MAX_SETTLING,
     MISFIT,
     MISFIT_LIMIT,
+    STRICT_LIMIT,
     with_misfit,
     with_misfit_of_image,
 )
@@ -18,7 +20,7 @@ from gadgets._builtin._common.signal_model import frame_maps, frame_shot
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import FIELD_MAP_REFINED_BY, SETTLING, Frame, Message
 from gadgets._mrd.image import Image
-from gadgets.numerics._consistency.misfit import misfit_of_centre, misfit_of_repeats
+from gadgets.numerics._consistency.misfit import falls_short, misfit_of_centre, misfit_of_repeats
 
 _SPOT_SLICES = 4
 _RARER = 32  # A fit of its own costs as much as gridding dozens of frames.
@@ -93,7 +95,8 @@ class Misfit(Gadget):
         if frame.maps is None and frame.space.trajectory in ("cartesian", "epi"):
             return frame  # Any image fits lines that are sampled once.
         shot, maps = frame_shot(frame, smart), frame_maps(frame, smart)
-        return with_misfit(frame, misfit_of_centre(shot, maps, frame.readout_lengths))
+        limit = STRICT_LIMIT if falls_short(shot) else LIMIT
+        return with_misfit(frame, misfit_of_centre(shot, maps, frame.readout_lengths), limit)
 
 
 def _of_averages(frame: Frame) -> float | None:

@@ -1,6 +1,6 @@
 """First maps from the `fieldmap` encoding space."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,9 +15,14 @@ from gadgets._engine.messages import Frame, Maps, Message, Notice
 from gadgets._input.errors import InputError
 from gadgets._mrd.header import Smart, Space
 from gadgets._mrd.header_extras import EXTERNAL_PRESCAN
+from gadgets.numerics._coils.sensitivities import coil_images
 from gadgets.numerics._fieldmap.echoes import FIELD_BETA
 from gadgets.numerics._fieldmap.prescan import field_without_coils, maps_from_echoes, with_coils
 from gadgets.numerics._shot import Shot
+from gadgets.numerics._solvers.smooth import signal_weights
+
+_MIN_APART_HZ = 5.0  # Two sound maps differ by less.
+_MAX_APART_CYCLES = 0.2  # Over a readout.
 
 
 class Prescan(Gadget):
@@ -50,11 +55,14 @@ class Prescan(Gadget):
             yield frame
         else:
             if self.maps is None or self.by_slice:
-                self.maps = self._for_group(frame)
+                echoes, self.maps = self.echoes, self._for_group(frame)
                 if outranked(frame, "prescan") and frame.field_map_source != EXTERNAL_PRESCAN:
                     yield Notice(
                         "the field map is given, so the prescan serves only for the coils and the decay"
                     )
+                    if self.echoes is not echoes:
+                        shots = [next(iter(echoes[n].values())) for n in true_slices(frame, self.header)]
+                        yield from _disagreement(frame, self.maps, shots)
             yield offer(frame, "prescan", self.maps)
 
     def _for_group(self, frame: Frame) -> Maps:
@@ -73,6 +81,22 @@ class Prescan(Gadget):
         maps = Maps.stack([self.by_slice[number] for number in slices])
         self.echoes, self.by_slice = {}, {}
         return maps
+
+
+def _disagreement(frame: Frame, measured: Maps, echoes: list[Shot]) -> Iterator[Notice]:
+    """Compare the frame's own map with the prescan's, apart from a shift of the whole field."""
+    assert frame.maps
+    images = [np.linalg.norm(coil_images(echo.data, echo.traj, echo.shape), axis=0) for echo in echoes]
+    if not (weights := signal_weights(np.stack(images))).any():
+        return
+    apart_hz = frame.maps.field_hz - measured.field_hz
+    rms_hz = float(np.sqrt(np.cov(apart_hz.ravel(), aweights=weights.ravel(), ddof=0)))
+    if rms_hz > _MIN_APART_HZ and rms_hz * np.ptp(frame.times_s) > _MAX_APART_CYCLES:
+        yield Notice(
+            f"the prescan contradicts the given field map, by {rms_hz:.0f} Hz RMS in slice {frame.slice}, so "
+            "the images may be wrong; check the map's sign, units, orientation and slices, or leave it out",
+            "warning",
+        )
 
 
 def _echo(frame: Frame, own: Space, imaging: Space) -> Shot:

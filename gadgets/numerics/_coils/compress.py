@@ -17,6 +17,12 @@ def principal_coils(sensitivities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors[:, ::-1].conj().T, np.cumsum(energy[::-1]) / (energy.sum() or 1)
 
 
+def strongest_coils(data: np.ndarray, count: int) -> np.ndarray:
+    """Rows (virtual coils, coils) that mix `data` (coils, samples) down to its strongest combinations."""
+    vectors = np.linalg.eigh(data @ data.conj().T.astype(complex))[1]
+    return np.asarray(vectors[:, -count:].conj().T, np.complex64)
+
+
 def compress_coils(mixing: np.ndarray, data: np.ndarray, maps: Maps) -> tuple[np.ndarray, Maps]:
     """The data (virtual coils, samples) and their maps, for `mixing` (virtual coils, coils)."""
     assert maps.sensitivities is not None

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gadgets.numerics._coils.compress import strongest_coils
 from gadgets.numerics._fourier.nufft import Nufft
 from gadgets.numerics._solvers.cg import solve_normal_equations
 from gadgets.numerics._solvers.support import encoded_support
@@ -32,7 +33,7 @@ def nlinv(data: np.ndarray, traj: np.ndarray, shape: tuple[int, ...]) -> np.ndar
     traj = traj * np.divide(shape, small, dtype=np.float32)[::-1]
     kept = (np.abs(traj) <= 0.5).all(1)
     data = data[:, kept] / (np.abs(data[:, kept]).max(initial=0) or 1)
-    mixing = np.linalg.eigh(data @ data.conj().T)[1][:, -_MAX_COILS:].conj().T
+    mixing = strongest_coils(data, _MAX_COILS)
     terms = _Model.of(traj[kept], small).fitted(mixing @ data)
     terms = np.tensordot(mixing.conj().T, terms, 1)
     coils = _along_axes(terms, [_cosines(n, m) for n, m in zip(shape, terms.shape[1:], strict=True)])

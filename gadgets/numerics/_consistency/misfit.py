@@ -14,13 +14,14 @@ import numpy as np
 from gadgets._engine.messages import Maps
 from gadgets.numerics._cartesian.grid import Grid
 from gadgets.numerics._cartesian.sense import Coils
-from gadgets.numerics._coils.compress import compress_coils, principal_coils
+from gadgets.numerics._coils.compress import compress_coils, principal_coils, strongest_coils
 from gadgets.numerics._fourier.centred import to_image, to_kspace
 from gadgets.numerics._shot import Shot
 from gadgets.numerics._solvers.least_squares import least_squares
 
 _MAX_K = 0.4  # Cycles per pixel. Further out, the roughness penalty and the matrix's edge leave a residual.
 _MAX_CYCLES = 32  # Per field of view. Further out, noise would swamp the figure.
+_MIN_REACH = 0.35  # Cycles per pixel.
 _MAX_COILS = 3
 _MIN_SNR = 3.0  # In power.
 _CENTRE_MATRIX = {2: 32, 3: 12}
@@ -69,6 +70,11 @@ def misfit_of_image(shot: Shot, maps: Maps) -> float | None:
     return misfit(data[:, kept], predicted[:, kept], radius[kept], len(shot.shape), noise_power(data, radius))
 
 
+def falls_short(shot: Shot) -> bool:
+    """Whether the trajectory ends far inside the matrix, as one of too small a scale does."""
+    return bool(np.abs(shot.traj).max() < _MIN_REACH)
+
+
 def misfit_of_centre(shot: Shot, maps: Maps, lengths: np.ndarray) -> float | None:
     """The misfit that the best small image leaves in the centre of k-space, where samples are redundant.
 
@@ -83,10 +89,12 @@ def misfit_of_centre(shot: Shot, maps: Maps, lengths: np.ndarray) -> float | Non
     if kept.sum() < matrix or not shot.data[:, kept].any():
         return None
     # Straight readouts are often oversampled, and may then see an object beyond the field of view.
-    size = matrix * (2 if _is_straight(shot.traj[kept], readout[kept]) else 1)
+    # If they also end far inside the matrix, it is rather their scale that has enlarged the object.
+    sees_beyond = _is_straight(shot.traj[kept], readout[kept]) and not falls_short(shot)
+    size = matrix * (2 if sees_beyond else 1)
     traj = (shot.traj[kept] * np.array(shot.shape[::-1]) / matrix).astype(np.float32)
     small = replace(shot.part(kept), traj=traj, shape=(size,) * len(shot.shape))
-    maps, mixing = _coarse(maps, shot.shape, matrix, size), _strongest_coils(small.data)
+    maps, mixing = _coarse(maps, shot.shape, matrix, size), strongest_coils(small.data, _MAX_COILS)
     data = mixing @ small.data
     if maps.sensitivities is not None:
         maps = compress_coils(mixing, small.data, maps)[1]
@@ -150,11 +158,6 @@ def _is_straight(traj: np.ndarray, readout: np.ndarray) -> bool:
     first = traj[readout == readout[0]]
     spreads = np.linalg.svd(first - first.mean(0), compute_uv=False)
     return len(spreads) > 1 and bool(spreads[1] < 0.1 * spreads[0])
-
-
-def _strongest_coils(data: np.ndarray) -> np.ndarray:
-    vectors = np.linalg.eigh(data @ data.conj().T.astype(complex))[1]
-    return np.asarray(vectors[:, -_MAX_COILS:].conj().T, np.complex64)
 
 
 def _coarse(maps: Maps, shape: tuple[int, ...], matrix: int, size: int) -> Maps:

@@ -62,6 +62,63 @@ def test_a_given_map_of_the_wrong_sign_is_caught():
 
 
 @pytest.fixture(scope="module")
+def passes():
+    scan = simulate("ge3t-spiral-in", repetitions=2)
+    return scan.study.header, [*scan.study.messages()], scan.truth()["fieldmap_hz"][0]
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cure"),
+    [
+        (lambda field: field, ""),
+        (np.negative, "negate"),
+        (lambda field: field.mT, "transposed"),
+        (lambda field: field[:, ::-1], "flipped along y"),
+        (lambda field: 2 * np.pi * field, "rad/s"),
+    ],
+)
+def test_a_given_map_is_told_its_mistake(passes, mistake, cure):
+    header, messages, field_hz = passes
+    warnings = " ".join(
+        outcome("cp", replace(header, parameters={FIELD_MAP: pack(mistake(field_hz))}), messages)[1]
+    )
+    assert cure in warnings.partition("when the map is")[2]
+    assert ("the prescan contradicts" in warnings) == bool(warnings) == bool(cure)
+
+
+def test_a_wrong_dwell_time_shows_against_the_prescan(passes):
+    header, messages, _ = passes
+    dwell_us = 2 * next(float(m.head["sample_time_us"]) for m in messages if isinstance(m, Readout))
+    warnings = outcome("cp", header, messages, {"conventions.dwell_us": dwell_us})[1]
+    assert any("halved; check the dwell time" in text for text in warnings)
+
+
+def test_a_real_spiral_of_one_pass_shows_its_maps_sign_by_its_sharpness(shared):
+    options = {"variable": "d1,d2", "te_ms": (2.524, 7.132), "dwell_us": 4, "matrix": 160}
+    study = open_study(shared / "real/spiral-two-echo/resphantom2.mat", **options)
+    field_hz = next(
+        one.data for one in outcome("auto", study.header, study.messages())[0] if one.quantity == "fieldmap"
+    )
+    for sign in (1, -1):
+        header = replace(study.header, parameters={FIELD_MAP: pack(sign * field_hz[None])})
+        warnings = outcome("cp", header, study.messages())[1]
+        assert ["sharper when the map is negated" in text for text in warnings] == [True] * (sign < 0)
+
+
+def test_a_real_and_very_steep_map_raises_no_alarm(shared):
+    folder = shared / "real/octopus-spiral-b0"
+    given = {"field_map": folder / "fieldmap_unwrapped.nii.gz", "field_map_units": "rad/s"}
+    study = open_study(folder / "rawdata_spiral.mat", fov_mm=384, dwell_us=10, field_map_flip="y", **given)
+    assert not outcome("cp", study.header, study.messages())[1]
+
+
+def test_half_spokes_of_too_small_a_scale_are_caught():
+    study = simulate("bruker94-ute", slices=1, repetitions=1).study
+    halved = [replace(m, traj=m.traj / 2) for m in study.messages() if isinstance(m, Readout)]
+    assert any("the trajectory's scale" in text for text in outcome("auto", study.header, halved)[1])
+
+
+@pytest.fixture(scope="module")
 def spokes(tmp_path_factory):
     preset = tmp_path_factory.mktemp("spokes") / "preset.toml"
     sizes = "matrix = 48\nfov_mm = 240\nthickness_mm = 4\ntr_ms = 100\nte_ms = 5\nsnr_db = 30\n"

@@ -1,0 +1,92 @@
+"""Trying the usual mistakes of a first field map on the data."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gadgets._builtin._common.signal_model import frame_shot
+from gadgets._engine.gadget import Gadget, Parameters
+from gadgets._engine.messages import Frame, Message, Notice
+from gadgets.numerics._consistency.alternatives import ALTERNATIVES, sharpness
+from gadgets.numerics._consistency.misfit import misfit_of_centre
+from gadgets.numerics._fieldmap.search import revisits_k_space
+
+_QUIET_REPETITIONS = 3  # In which a live scan has the most to do.
+_MIN_MISFIT = 0.15
+_BETTER = 0.6  # Of the map's own misfit.
+_BETTER_THAN_NONE = 0.8  # A weaker map is easier to fit, so beating the map's own misfit is not enough.
+_SHARPER = 1.1
+_DWELL = "check the dwell time (--set conventions.dwell_us) and the echo times"
+_CURES = {
+    "negated": "negate a given map, or check the order of the echo times",
+    "halved": _DWELL,
+    "doubled": _DWELL,
+    "transposed": "check the trajectory's columns, or try --field-map-transpose",
+    "flipped along x": "try --field-map-flip x",
+    "flipped along y": "try --field-map-flip y",
+    "divided by 2π": "try --field-map-units rad/s",
+}
+_OF_MEASURED_MAPS = ("negated", "halved", "doubled", "transposed")
+
+
+class MapTrials(Gadget):
+    """Warn if the first field map fits the data far better once it is negated, scaled, flipped or transposed.
+
+    It tries the middle slice's first frame, with one small fit in each frame from the fourth repetition on.
+    """
+
+    class Params(Parameters):
+        enabled: bool = True
+        """False makes no trials."""
+
+    params: Params
+
+    def start(self) -> None:
+        self.looking = self.params.enabled
+        self.first: Frame | None = None
+        self.untried: list[str] = []
+        self.misfits: dict[str, float] = {}
+
+    def on_frame(self, frame: Frame) -> Iterable[Message]:
+        if self.looking and not frame.space_index:
+            self.looking, is_given = False, frame.field_map_source == "given"
+            is_mapped = frame.maps is not None and frame.maps.field_hz.any()
+            is_plane = frame.traj.shape[1] == len(frame.space.shape) == 2
+            if is_mapped and is_plane and frame.lane == self.header.groups // 2:
+                self.first, self.untried = (
+                    frame,
+                    ["", "removed", *(_CURES if is_given else _OF_MEASURED_MAPS)],
+                )
+        elif self.first and frame.repetition >= self.first.repetition + _QUIET_REPETITIONS:
+            yield from self._try_next(self.first)
+        yield frame
+
+    def finish(self) -> Iterable[Message]:
+        while self.first:
+            yield from self._try_next(self.first)
+
+    def _try_next(self, frame: Frame) -> Iterator[Notice]:
+        assert frame.maps
+        name, shot = self.untried.pop(0), frame_shot(frame, self.header.smart)
+        maps = ALTERNATIVES[name](frame.maps) if name else frame.maps
+        found = misfit_of_centre(shot, replace(maps, image=None), np.array([len(frame.traj)]))
+        self.misfits[name] = np.inf if found is None else found
+        if self.untried and _MIN_MISFIT < self.misfits[""] < np.inf:
+            return
+        self.first, own, best = None, self.misfits[""], min(self.misfits, key=self.misfits.__getitem__)
+        if self.misfits[best] < min(_BETTER * own, _BETTER_THAN_NONE * self.misfits.get("removed", 0)):
+            yield _verdict(best, f"the misfit falls from {own:.2f} to {self.misfits[best]:.2f}")
+        elif frame.field_map_source == "given" and len(shot.modulation) == 1 and not revisits_k_space(shot):
+            # One pass fits under any map, but only the right one focuses it.
+            given, none, negated = (sharpness(shot, sign * frame.maps.field_hz) for sign in (1, 0, -1))
+            if negated > _SHARPER * max(given, none):
+                yield _verdict("negated", f"the image is {negated / given - 1:.0%} sharper")
+
+
+def _verdict(name: str, evidence: str) -> Notice:
+    return Notice(
+        f"the data contradict the first field map, so the images and maps may be wrong: {evidence} when the "
+        f"map is {name}; {_CURES[name]}",
+        "warning",
+    )
