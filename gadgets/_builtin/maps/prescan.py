@@ -55,13 +55,13 @@ class Prescan(Gadget):
             yield frame
         else:
             if self.maps is None or self.by_slice:
-                echoes, self.maps = self.echoes, self._for_group(frame)
+                held, self.maps = self.echoes, self._for_group(frame)
                 if outranked(frame, "prescan") and frame.field_map_source != EXTERNAL_PRESCAN:
                     yield Notice(
                         "the field map is given, so the prescan serves only for the coils and the decay"
                     )
-                    if self.echoes is not echoes:
-                        shots = [next(iter(echoes[n].values())) for n in true_slices(frame, self.header)]
+                    if self.echoes is not held:
+                        shots = [next(iter(held[n].values())) for n in true_slices(frame, self.header)]
                         yield from _disagreement(frame, self.maps, shots)
             yield offer(frame, "prescan", self.maps)
 
