@@ -3,6 +3,7 @@
 from collections.abc import Generator, Sequence
 
 from gadgets._builtin._common.signal_model import frame_shot
+from gadgets._builtin.maps._band_maps import band_maps
 from gadgets._engine.messages import Frame, Maps, Notice
 from gadgets._mrd.header import Smart
 from gadgets.numerics._fieldmap.bipolar import aligned_echoes, reversed_echoes
@@ -14,6 +15,8 @@ BETA = 0.2  # Low, since nothing later can find a narrow peak that was smoothed 
 
 def echo_maps(echoes: Sequence[Frame], smart: Smart, beta: float) -> Generator[Notice, None, Maps]:
     """Frames that bring sensitivities are unfolded with them."""
+    if echoes[0].bands:
+        return (yield from band_maps(echoes, beta))
     shots = sorted((frame_shot(echo, smart) for echo in echoes), key=lambda shot: shot.te_s)
     if (backward := reversed_echoes(shots))[:3] == [False, True, False] and len(shots[0].shape) == 2:
         shots = aligned_echoes(shots)

@@ -11,6 +11,8 @@ from gadgets._builtin.maps._sources import offer, outranked
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Maps, Message, Notice
 
+_MIN_TRAIN_S = 0.005  # A multiband group of single lines is not distorted.
+
 
 class OwnEchoes(Gadget):
     """Without a prescan, the first repetition's echoes give the field map, the decay and the coils."""
@@ -36,6 +38,7 @@ class OwnEchoes(Gadget):
             return
         if self.looking:
             suits = frame.traj.shape[1] == len(frame.space.shape) and not outranked(frame, "echoes")
+            suits = suits and (not frame.bands or bool(np.ptp(frame.times_s) > _MIN_TRAIN_S))
             if suits and (not self.held or frame.repetition == self.held[0].repetition):
                 self.held.append(frame)
                 if len(self._echoes()) == self.wanted:
@@ -50,7 +53,7 @@ class OwnEchoes(Gadget):
             reach_hz = 0.5 / np.diff(sorted(echo.te_s for echo in echoes))[0]
             yield Notice(
                 "the field map comes from the scan's own echoes, "
-                f"and its median is taken to lie within ±{reach_hz:.0f} Hz"
+                f"and its median is taken to lie within ±{reach_hz:.0f} Hz in each slice"
             )
             if len(echoes[0].space.shape) == 3:  # In 2D, `track` sends the map.
                 yield from slice_images(self._mapped(echoes[0]), self.header, self.maps.field_hz, "fieldmap")

@@ -10,7 +10,7 @@ import numpy as np
 from gadgets._builtin._common.cartesian_lines import trajectory_of
 from gadgets._builtin._common.grids import grids_of
 from gadgets._builtin._common.signal_model import carrier, frame_maps, frame_shot
-from gadgets._builtin.recon._unfolding import Unfolding
+from gadgets._builtin._common.unfolding import Unfolding
 from gadgets._engine.messages import Frame, Notice
 from gadgets._input.arguments import expect
 from gadgets._input.errors import InputError

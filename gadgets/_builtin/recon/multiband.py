@@ -10,7 +10,7 @@ from gadgets._builtin._common.iterations import allowed_iterations
 from gadgets._builtin._common.misfit import with_misfit_of_image
 from gadgets._builtin._common.slice_groups import slice_images
 from gadgets._builtin._common.tracked import field_images, marked
-from gadgets._builtin.recon._unfolding import Unfolding
+from gadgets._builtin._common.unfolding import Unfolding
 from gadgets._builtin.recon._unmapped import unmapped_notice
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Message

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
+from gadgets._builtin._common.echo_train import REFERENCE_LINE_MS, time_per_line_s, undistorted
 from gadgets._builtin._common.grids import fov_ratios, grids_of
 from gadgets._builtin._common.references import is_reference
-from gadgets._builtin.recon._echo_train import time_per_line_s
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Maps, Message, Notice
 from gadgets._input.errors import InputError
@@ -55,6 +55,9 @@ class ReferenceCoils(Gadget):
         if self.sensitivities is not None:
             phase = maps.phase if maps.sensitivities is None else None  # It belongs to its own coils.
             frame = replace(frame, maps=replace(maps, sensitivities=self.sensitivities, phase=phase))
+            line_s = self.line_s.get(frame.bands[0].slice)
+            if line_s and frame.field_map_source == "none" and frame.space.count("contrast") > 1:
+                frame = replace(frame, meta=frame.meta | {REFERENCE_LINE_MS: 1e3 * line_s})
         yield frame
 
     def _take(self, frame: Frame) -> Generator[Notice, None, None]:
@@ -85,7 +88,4 @@ class ReferenceCoils(Gadget):
                 f"slice {number} has no coil sensitivities; before the groups, send {MIN_LINES} or more "
                 "adjacent central lines of each slice alone, flagged as calibration, or give --prescan"
             )
-        # The field has moved an EPI reference along y, and its sensitivities with it.
-        rows = len(field_hz)
-        moved = np.arange(rows)[:, None] + np.rint(field_hz * self.line_s[number] * rows).astype(int)
-        return np.take_along_axis(self.by_slice[number], moved[None] % rows, axis=1)
+        return undistorted(self.by_slice[number], field_hz, self.line_s[number])

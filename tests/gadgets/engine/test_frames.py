@@ -5,7 +5,7 @@ import pytest
 
 import client
 from gadgets import Header, InputError, Readout, Space, frame_encoding, prepare_frames, slice_images
-from gadgets._builtin.recon._unfolding import Unfolding
+from gadgets._builtin._common.unfolding import Unfolding
 from gadgets.numerics import least_squares
 
 

@@ -1,10 +1,10 @@
 """Multi-echo scans by the exact sum of the signal model, on a finer grid in the plane than the images'."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gadgets import Flag, Header, Image, Limit, Notice, Readout, Space, run_chain
+from gadgets import Flag, Header, Image, Limit, Multiband, Notice, Readout, Space, run_chain
 
 FINER, R2STAR_PER_S, LINE_S = 1.5, 15.0, 600e-6
 AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
@@ -19,11 +19,12 @@ class Subject:
     coils: int = 8
     peak_hz: float = 70.0
     te_s: tuple = (0.002, 0.005)
+    z: float = 0.0  # Of the middle plane.
 
     def places(self, finer=1.0):
         m = round(self.n * finer)
         plane, along_z = (np.arange(m) - m // 2) / m, (np.arange(self.depth) - self.depth // 2) / self.depth
-        return np.meshgrid(along_z, plane, plane, indexing="ij")[::-1]
+        return np.meshgrid(along_z + self.z, plane, plane, indexing="ij")[::-1]
 
     def density(self, x, y, z):
         head = np.exp(-(((x / 0.38) ** 2 + (y / 0.44) ** 2 + (z / 0.55) ** 2) ** 8))
@@ -110,6 +111,26 @@ class Subject:
                 echo_s = self.te_s[echo] + (n - self.n // 2 // skip) * LINE_S
                 readouts.append(self.line(row, (-1) ** n, echo_s, partition, **counters))
         return self.header("epi", self.n, acceleration=(skip, 1)), readouts
+
+    def multiband(self, gap=0.3, epi_reference=False):
+        """This slice and one `gap` above it at once, the second shifted by half the field of view."""
+        slices, readouts = (self, replace(self, z=self.z + gap)), []
+        for number, subject in enumerate(slices):
+            place = {"slice": number, "position": (0, 0, 20 * number), "flags": Flag.CALIBRATION.bit}
+            for row in range(self.n):
+                echo_s = 0.01 + (row - self.n // 2) * LINE_S * epi_reference
+                readouts.append(subject.line(row, (-1) ** (row * epi_reference), echo_s, **place))
+        (header, lower), (_, upper) = (subject.epi() for subject in slices)
+        for one, other in zip(lower, upper, strict=True):
+            blip = (-1) ** (int(one.head["idx"]["kspace_encode_step_1"]) - self.n // 2)
+            readouts.append(replace(one, data=one.data + blip * other.data))
+        multiband = Multiband(
+            factor=2, spacing_mm=((0, 20),), delta_kz_per_mm=1 / 40, calibration="separable2D"
+        )
+        space = replace(header.spaces[0], multiband=multiband)
+        return replace(
+            header, spaces=(replace(space, limits=space.limits | {"slice": Limit(0, 1)}),)
+        ), readouts
 
     def judged(self, scan, chain="auto", settings=None):
         """The first echo's NRMSE, the map's RMSE in Hz, and the warnings."""

@@ -13,6 +13,12 @@ SCANS = {
     "EPI with calibration lines": (Subject(te_s=EPI_TE_S), "epi", {"skip": 2, "calibration": 16}),
     "EPI whose lines take turns": (Subject(te_s=EPI_TE_S), "epi", {"skip": 2, "repetitions": 2}),
     "3D EPI": (Subject(n=24, depth=8, te_s=EPI_TE_S), "epi", {"skip": 2, "calibration": 12}),
+    "multiband EPI": (Subject(te_s=EPI_TE_S, z=-0.15, coils=12), "multiband", {}),
+    "multiband with an EPI reference": (
+        Subject(te_s=EPI_TE_S, z=-0.15, coils=12),
+        "multiband",
+        {"epi_reference": True},
+    ),
 }
 
 
@@ -23,7 +29,7 @@ def test_the_echoes_give_the_field_and_a_better_image_by_default(name):
     nrmse, error_hz, warnings = subject.judged(scan)
     assert not warnings and error_hz < 2 and nrmse < 0.05
     unmapped = {"own_echoes.enabled": False, "epi_lines.echo_spacing_ms": 1e3 * LINE_S}
-    assert subject.judged(scan, "iterative", unmapped)[0] > 1.25 * nrmse
+    assert subject.judged(scan, "auto", unmapped)[0] > 1.25 * nrmse
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from gadgets._engine.messages import Frame
 from gadgets._input.errors import InputError
 from gadgets._mrd.epi import epi_lines
 
+REFERENCE_LINE_MS = "ReferenceLineMs"  # Marks sensitivities from EPI that no field map has yet put in place.
 _MAX_DRIFT = 0.25  # Of ky along the middle half of a line, in cells.
 
 
@@ -30,3 +31,10 @@ def time_per_line_s(frame: Frame) -> float:
         return 0.0
     middles = [line[len(line) // 2] for line in lines_of(frame)]
     return float(np.polyfit(frame.traj[middles, 1] * frame.space.shape[0], frame.times_s[middles], 1)[0])
+
+
+def undistorted(coils: np.ndarray, field_hz: np.ndarray, line_s: float) -> np.ndarray:
+    """Sensitivities (coils, y, x) of an EPI reference, back from where the field has moved them along y."""
+    rows = len(field_hz)
+    moved = np.arange(rows)[:, None] + np.rint(field_hz * line_s * rows).astype(int)
+    return np.take_along_axis(coils, moved[None] % rows, axis=1)

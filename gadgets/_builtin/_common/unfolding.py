@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from gadgets._builtin.recon._echo_train import lines_of
+from gadgets._builtin._common.echo_train import lines_of
 from gadgets._engine.messages import Frame, Maps, Notice
 from gadgets._input.errors import InputError
 from gadgets.numerics._coils.compress import compress_coils, principal_coils
