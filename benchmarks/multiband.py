@@ -19,8 +19,8 @@ from client._scanner import Simulation, simulate
 from client._scanner.preset import Preset
 from client._scanner.subject import Subject
 from gadgets import Chain, Frame, Image, run_chain
-from gadgets._builtin._common.references import is_reference
 from gadgets._builtin._common.echo_train import time_per_line_s
+from gadgets._builtin._common.references import is_reference
 from gadgets._engine.stage import Stage
 from gadgets.numerics._cartesian.grid import fill, onto_cells
 from gadgets.numerics._fourier.centred import to_image
