@@ -15,7 +15,7 @@ nearly independent and equally scaled.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from gadgets._engine.messages import Maps
 from gadgets.numerics._fieldmap.echoes import within_object_range
@@ -28,6 +28,9 @@ from gadgets.numerics._solvers.resolution import density_spectrum, point_spectru
 from gadgets.numerics._solvers.smooth import curvature, object_mask, signal_weights, tissue_level
 
 MAX_DECAY = 8.0  # Over the readout. A voxel that fades faster tells nothing more.
+_GAIN_POWER = (
+    0.4  # Of the signal's power. A half would level it fully, and overweigh the dark parts' penalty.
+)
 _MIN_DECREASE = 0.005  # Of the cost, in one step.
 
 
@@ -95,7 +98,7 @@ class _Problem:
         self.gain = float(np.sum(self.envelope**2))
         # Noise in the background would pass for structure of the maps.
         self.support = (shot.support & object_mask(np.abs(_image(start)))).astype(np.float32)
-        self.map_filters = self._map_filters(_image(start))
+        self.map_filters, self.map_gains = self._map_filters(_image(start)), self._map_gains(start)
 
     def evaluate(self, maps: Maps) -> _Point:
         encoding = self.shot.encoding(maps)
@@ -174,12 +177,21 @@ class _Problem:
         def precondition(residual: np.ndarray) -> np.ndarray:
             result = np.empty_like(residual)
             result[:, 0] = image_filter(residual[:, 0]) if image_filter else residual[:, 0]
-            parts = np.stack([residual[:, 1].real, residual[:, 1].imag])
+            parts = np.stack([residual[:, 1].real, residual[:, 1].imag]) * self.map_gains
             parts = fft.irfft2(fft.rfft2(parts) * self.map_filters, self.shot.shape, overwrite_x=True)
-            result[:, 1].real, result[:, 1].imag = parts
+            result[:, 1].real, result[:, 1].imag = parts * self.map_gains
             return result
 
         return precondition
+
+    def _map_gains(self, maps: Maps) -> np.ndarray:
+        """One over the signal's local size. An array leaves the middle dark, where steps would be slow."""
+        power = np.abs(_image(maps)) ** 2
+        if maps.sensitivities is not None:
+            power = power * np.square(np.abs(maps.sensitivities)).sum(1)
+        sigmas = np.array(self.shot.shape) / 8
+        total, count = ndimage.gaussian_filter([power * self.support, self.support], sigmas, axes=(2, 3))
+        return np.clip((total + 0.01) / (count + 0.01), 0.05, 4).astype(np.float32) ** -_GAIN_POWER
 
     def _map_filters(self, image: np.ndarray) -> np.ndarray:
         """The half spectra (2, 1, y, x // 2 + 1) that precondition the R2* map and the field map."""
