@@ -28,9 +28,7 @@ from gadgets.numerics._solvers.resolution import density_spectrum, point_spectru
 from gadgets.numerics._solvers.smooth import curvature, object_mask, signal_weights, tissue_level
 
 MAX_DECAY = 8.0  # Over the readout. A voxel that fades faster tells nothing more.
-_GAIN_POWER = (
-    0.4  # Of the signal's power. A half would level it fully, and overweigh the dark parts' penalty.
-)
+_GAIN_POWER = 0.4  # A half would level the signal fully, and overweigh the penalty where it is dark.
 _MIN_DECREASE = 0.005  # Of the cost, in one step.
 
 

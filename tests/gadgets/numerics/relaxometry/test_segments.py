@@ -30,7 +30,10 @@ def test_segments_are_four_petals_or_two_spokes(name, settings, count, miss_cell
     traj, times_s = readout(name, settings)
     jitter = np.random.default_rng(0).normal(0, 0.02, traj.shape)
     bounds = find_segments(traj + (np.array([0.8, -0.6]) + jitter) * miss_cells / 64, times_s)
-    assert bounds == pytest.approx(np.linspace(0, len(traj), count + 1), abs=2)
+    whole = len(traj)
+    if rosette := load_preset(name, settings).rosette:  # The receiver drops the end of the last petal.
+        whole = rosette.petals / (2 * rosette.f1_hz) / (times_s[1] - times_s[0])
+    assert bounds == pytest.approx([*np.linspace(0, whole, count + 1)[:-1], len(traj)], abs=2)
 
 
 @pytest.mark.parametrize("name", ["ge3t-r2star", "ideal-r2star-radial"])
