@@ -15,7 +15,7 @@ import gadgets
 # repetitions make two echoes. `data` is (echoes, coils, samples), and `traj` is (samples, 2).
 
 # %%
-study = client.simulate("ge3t-spiral", repetitions=2, slices=1).study
+study = client.simulate("ge3t-spiral", {"phantom.field_peak_hz": 100}, repetitions=2, slices=1).study
 late, early = gadgets.prepare_frames("gridding", study.header, study.messages())
 data, traj = np.stack([early.data, late.data]), early.traj
 scan = {
@@ -26,6 +26,7 @@ scan = {
 }
 
 # %%
+# Gridding ignores the field, so this call rightly warns that its image does not explain the data.
 blurred = gadgets.reconstruct(data, traj, **scan, chain="gridding")
 result = gadgets.reconstruct(data, traj, **scan, as_xarray=True)
 print(result)

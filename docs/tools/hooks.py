@@ -22,7 +22,9 @@ EXAMPLES = ("two_echoes", "own_solver", "with_sigpy")
 MENU = {
     "Start": "install glossary",
     "Guides": "guides/own-data guides/my-scanner guides/beside-a-scanner guides/*",
-    "Methods": "methods conventions methods/*",
+    "Methods": "methods conventions methods/gridding methods/operator methods/smart methods/trajectory "
+    "methods/first-maps methods/tracking methods/water-fat methods/r2star methods/ute methods/cartesian "
+    "methods/multiband methods/consistency methods/motion methods/*",
     "Python": "python",
     "Files": "client formats formats/*",
     "Server": "console feed limits dask performance",
@@ -76,6 +78,7 @@ def on_page_content(content, page, **_):
     def mathml(found):
         tag, latex = found[1], html.unescape(found[2])
         equation = convert(latex, display="block" if tag == "div" else "inline")
+        equation = equation.replace("<mo>&#x0007C;</mo>", '<mo form="prefix" stretchy="false">|</mo>')
         if unknown := re.search(r"\\[A-Za-z]+", equation):
             raise PluginError(f"{page.file.src_uri}: {unknown[0]} cannot be drawn in {latex}")
         return f'<{tag} class="equation">{equation}</{tag}>'

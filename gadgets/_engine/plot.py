@@ -82,7 +82,9 @@ def _draw(axes: "Axes", title: str, array: "DataArray") -> None:
     colours = "RdBu_r" if signed else "gray" if units in ("", "a.u.") else "viridis"
     height, width = (abs(float(np.diff(array[name][:2]).sum())) or 1.0 for name in array.dims[-2:])
     picture = axes.imshow(mosaic, colours, vmin=-limit if signed else 0, vmax=limit, aspect=height / width)
-    axes.figure.colorbar(picture, axes.inset_axes((1.03, 0, 0.04, 1))).set_label(units, parse_math=False)
+    bar = axes.figure.colorbar(picture, axes.inset_axes((1.03, 0, 0.04, 1)))
+    bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4))
+    bar.set_label(units, parse_math=False)
     axes.set_title(title, parse_math=False)
     axes.set_axis_off()
 

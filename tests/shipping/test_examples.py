@@ -27,7 +27,7 @@ def error(image, reference):
 
 def test_two_echoes_remove_the_blur(run):
     names = run("two_echoes")
-    study = client.simulate("ge3t-spiral", repetitions=2, slices=1).study
+    study = names["study"]
     results = gadgets.run_chain("auto", study.header, study.messages())
     reference = gadgets.to_xarray(results).magnitude.values[1]
     assert error(names["first"].magnitude.values, reference) < 0.5 * error(names["blurred"][0], reference)
