@@ -10,6 +10,7 @@ import numpy as np
 
 from gadgets._engine.messages import Maps
 from gadgets.numerics._coils.compress import compress_coils, principal_coils
+from gadgets.numerics._memo import memoize
 from gadgets.numerics._operator.encoding import Encoding
 from gadgets.numerics._phasor import phasor
 from gadgets.numerics._solvers.cg import LinearMap
@@ -22,8 +23,13 @@ IMAGE_BETA = 0.1
 
 def centre_time_s(traj: np.ndarray, times_s: np.ndarray) -> float:
     """The mean time in s of the samples within 0.02 cycles per pixel of the most central one's radius."""
+    return float(times_s[_central_samples(traj)].mean())
+
+
+@memoize
+def _central_samples(traj: np.ndarray) -> np.ndarray:
     radius = np.linalg.norm(traj, axis=1)
-    return float(times_s[radius <= radius.min() + 0.02].mean())
+    return np.flatnonzero(radius <= radius.min() + 0.02)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +104,8 @@ class Shot:
         # It must see the image as the centre of k-space does, with the field's phase at that time.
         phase = phasor(maps.field_hz * np.float32(centre_time_s(self.traj, self.times_s)))
         phase = phase if maps.phase is None else phase * maps.phase
-        circulant = circulant_preconditioner(self.traj, self.shape, beta)
-        return lambda images: circulant(images * phase) * phase.conj()
+        circulant, back = circulant_preconditioner(self.traj, self.shape, beta), phase.conj()
+        return lambda images: circulant(images * phase) * back
 
     def solve(self, maps: Maps, beta: float, iterations: int) -> np.ndarray:
         """The images X (slices, *shape) of Eq. (2.4) for these maps, from `maps.image` if there is one.

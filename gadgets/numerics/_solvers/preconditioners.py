@@ -15,7 +15,7 @@ _TYPICAL_EIGENVALUE = 0.3  # Of AᴴA / gain, for a subimage.
 def circulant_preconditioner(traj: np.ndarray, shape: tuple[int, ...], beta: float) -> LinearMap:
     """The filter of images (..., *shape) that inverts AᴴA / gain + β CᴴC if A is only the sampling."""
     inverse = 1 / (density_spectrum(traj, shape) + beta * roughness_spectrum(shape) + _DENSITY_FLOOR)
-    axes = range(-len(shape), 0)
+    inverse, axes = inverse.astype(np.complex64), range(-len(shape), 0)  # Equal types multiply faster.
     return lambda images: fft.ifftn(fft.fftn(images, axes=axes) * inverse, axes=axes, overwrite_x=True)
 
 

@@ -105,8 +105,15 @@ def smooth_quickly(values: np.ndarray, weights: np.ndarray, sigma_pixels: float)
     weighted = plane * weights.ravel()
     fit = np.linalg.lstsq(weighted @ plane.T, weighted @ values.ravel())[0] @ plane
     stacked = np.stack([weights * (values - fit.reshape(values.shape)), weights])
-    total, weight = ndimage.gaussian_filter(stacked, sigma_pixels, truncate=3, axes=(1, 2))
+    along_y, along_x = (_gaussian(size, sigma_pixels) for size in values.shape)
+    total, weight = along_y @ stacked.astype(np.float32) @ along_x.T
     return (fit.reshape(values.shape) + total / (weight + 0.01)).astype(np.float32)
+
+
+@lru_cache(maxsize=8)
+def _gaussian(size: int, sigma_pixels: float) -> np.ndarray:
+    """The filter of one axis as a matrix, whose product is several times faster than the filter."""
+    return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma_pixels, axis=0, truncate=3)
 
 
 @lru_cache(maxsize=8)
