@@ -5,24 +5,25 @@ reference, and lets its contrast, shading and sharpness change. Each Gauss-Newto
 own gradient (the inverse compositional method of Baker and Matthews, Int J Comput Vis 2004).
 """
 
-from collections.abc import Iterator
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from gadgets.numerics._motion import contrast
 from gadgets.numerics._motion.pose import MM_PER_UNIT, as_matrix, as_pose
 from gadgets.numerics._motion.resample import filter_axis
 from gadgets.numerics._solvers.smooth import tissue_level
 
-_LEVELS = ((2.5, 1200, 0.1), (0.6, 6000, 0.02))  # The smoothing's scale, the points, and the last step in mm.
+# The smoothing's scale, the points, the last step in mm, and whether it gives the answer.
+_LEVELS = ((2.5, 1200, 0.1, False), (0.3, 6000, 0.01, True))
 _SIGMA_SHARE = 1 / 80  # Of the field of view.
 _MIN_SIGMA_VOXELS = 0.7
 _SHADING_SHARE = 1 / 10  # Of the field of view: the smoothing that shows the coils' shading.
 _MAX_STEPS = 20
-_CLASSES = 5  # Of intensity. Each may brighten on its own, as tissues do while T1 settles.
-_OUTLIER = 3.0  # In median residuals.
+_BACKGROUND = 0.45  # Of the tissue's level.
+_OUTLIER = 1.0  # In mean residuals.
 _MAX_MISFIT = 0.15  # The median residual, as a share of the reference's spread.
 _MIN_CURVATURE = 1e-3  # Of the best-determined direction's.
 
@@ -51,7 +52,7 @@ class RigidMotion:
         self._scale = tissue_level(np.abs(reference))
         reference = (np.abs(reference) / self._scale).astype(np.float32)
         shading = _shading(reference, affine, in_plane)
-        parts = [part * shading for part in _tissue_parts(reference / shading, in_plane)]
+        parts = [part * shading for part in contrast.tissue_parts(reference / shading, in_plane)]
         self._levels = [_Level(reference, shading, parts, affine, in_plane, *level) for level in _LEVELS]
 
     def estimate(
@@ -83,6 +84,7 @@ class _Level:
         scale: float,
         points: int,
         last_step_mm: float,
+        fine: bool,
     ) -> None:
         self._affine, self._in_plane, self._last_step_mm = affine, in_plane, last_step_mm
         self._shape, voxel_mm = np.array(reference.shape), np.linalg.norm(affine[:3, :3], axis=0)
@@ -93,9 +95,11 @@ class _Level:
         self._filters = [_gaussian(size, sigma) for size, sigma in zip(self._shape, sigmas, strict=True)]
         smooth = self._smooth(reference)
         slopes = np.stack([self._derivative(smooth, axis, [-0.5, 0, 0.5]) for axis in range(3)])
-        self._index = self._choose(
-            np.square(slopes / (voxel_mm[:, None, None, None] * shading)).sum(0), points
-        )
+        steepness = np.square(slopes / (voxel_mm[:, None, None, None] * shading)).sum(0)
+        if fine and not in_plane:
+            # Artefacts around the object stay where they are, and would hold back a nod or a roll.
+            steepness *= np.stack([*map(ndimage.binary_fill_holes, smooth > _BACKGROUND * shading)])
+        self._index = self._choose(steepness, points)
         self._points = np.vstack([self._index, np.ones(self._index.shape[1])])
         self._freedoms = _freedoms(affine, in_plane) / MM_PER_UNIT[:, None]
         self._reference, self._shading = self._at_points(smooth), self._at_points(shading)
@@ -104,12 +108,21 @@ class _Level:
         # The coils' shading stays behind as the head moves, and so changes each tissue's brightness.
         place = [np.ones(len(self._reference)), *(2 * self._index / self._shape[:, None] - 1)]
         gains = [a * b for a, b in combinations_with_replacement(place, 2)]
-        gains += list(self._jacobian(shading).T / self._shading)
+        gains += list(self._jacobian(shading, self._points).T / self._shading)
         columns += [place[0], *(self._reference * gain for gain in gains)]
+        self._kinds = np.zeros(len(self._reference), int)
+        if fine and len(self._kinds):
+            features = [*map(self._at_points, contrast.surroundings(smooth / shading, in_plane))]
+            self._kinds = contrast.kinds_of_edge(*features[:2])
+            columns += [term * self._shading for term in contrast.polynomials(features)]
+            # A surface that darkens makes the object shrink.
+            edge = np.sqrt(steepness[tuple(self._index)]) * self._shading
+            columns += [edge, edge * (1 - features[1] / 0.6).clip(0, 1)]
+            fluid = self._at_points(self._smooth(contrast.fluid_part(reference / shading) * shading))
+            columns += [fluid * (self._index[0] == z) for z in np.unique(self._index[0])]
         basis = _orthonormal(np.stack(columns, axis=1) / self._shading[:, None])
-        self._design = np.hstack([self._jacobian(smooth) / self._shading[:, None], basis]).astype(
-            np.float32, order="F"
-        )
+        self._slopes = self._jacobian(smooth, self._points) / self._shading[:, None]
+        self._design = np.hstack([self._slopes, basis]).astype(np.float32, order="F")
 
     def fit(self, volume: np.ndarray, pose: np.ndarray, usable: np.ndarray) -> Estimate:
         smooth, count = self._smooth(volume), self._freedoms.shape[1]
@@ -124,12 +137,14 @@ class _Level:
             gain = (weights * values) @ self._reference / ((weights @ self._reference**2) or np.inf)
             if not gain > 0 or np.count_nonzero(weights) < 2 * self._design.shape[1]:
                 break
+            if self._in_plane and self._kinds.any() and not step:
+                self._design[:, 2] = self._slopes[:, 2] * self._contrast_left(smooth / gain, places)
             change = (values / gain - self._reference) / self._shading
             for _ in range(1 if step else 2):  # The first step has no residuals to weigh by.
                 solution, gram = _least_squares(self._design, change, weights * robust)
-                residual = change - self._design @ solution.astype(np.float32)
-                typical = max(float(np.median(np.abs(residual[weights > 0]))), 1e-6)
-                robust = 1 / (1 + np.square(residual / (_OUTLIER * typical)))
+                residual = np.abs(change - self._design @ solution.astype(np.float32))
+                typical = max(float(np.median(residual[weights > 0])), 1e-6)
+                robust = self._robust(residual / typical, weights)
             matrix = matrix @ as_matrix(-self._freedoms @ solution[:count])
             if np.abs(solution[:count]).max() < self._last_step_mm:
                 curvatures = np.linalg.eigvalsh(gram[:count, :count])
@@ -137,6 +152,20 @@ class _Level:
                 determined = curvatures[0] > _MIN_CURVATURE * curvatures[-1]
                 return Estimate(as_pose(matrix), bool(alike and determined))
         return Estimate(as_pose(matrix), False)
+
+    def _robust(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Cauchy's weights, with a variance for each kind of edge."""
+        variance = np.square(self._by_kind(residual * weights, weights)) + 1e-3
+        return 1 / (variance + np.square(residual / _OUTLIER))
+
+    def _contrast_left(self, smooth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """How steep each kind of edge still is. A faded one shows no turn, only artefacts that stay."""
+        now = self._jacobian(smooth, places) / self._shading[:, None]
+        return self._by_kind((now * self._slopes).sum(1), np.square(self._slopes).sum(1))
+
+    def _by_kind(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:
+        """For each point, the ratio of two sums over its kind."""
+        return (np.bincount(self._kinds, above) / (np.bincount(self._kinds, below) + 1e-12))[self._kinds]
 
     def _smooth(self, volume: np.ndarray) -> np.ndarray:
         return _filtered(volume, self._filters)
@@ -166,17 +195,18 @@ class _Level:
             smooth, places = smooth.reshape(-1, smooth.shape[2]), np.stack([rows, places[2]])
         return ndimage.map_coordinates(smooth, places, np.float64, order=2, mode="nearest", prefilter=False)
 
-    def _jacobian(self, smooth: np.ndarray) -> np.ndarray:
-        """How the points' values change with each freedom, (points, freedoms)."""
-        slopes = [self._at_points(self._derivative(smooth, axis, [-0.5, 0, 0.5])) for axis in range(3)]
+    def _jacobian(self, smooth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """How the values at the points' places change with each freedom, (points, freedoms)."""
+        slopes = [self._sample(self._derivative(smooth, n, [-0.5, 0, 0.5]), places[:3]) for n in range(3)]
         slope = np.stack(slopes, axis=1) @ np.linalg.inv(self._affine[:3, :3])
         at_mm = (self._affine @ self._points)[:3].T
         return np.hstack([slope, np.radians(np.cross(at_mm, slope))]) @ self._freedoms
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-9)
     values, vectors = np.linalg.eigh(columns.T @ columns)
-    kept = values > 1e-10 * values[-1]
+    kept = values > 1e-6 * values[-1]
     return columns @ vectors[:, kept] / np.sqrt(values[kept])
 
 
@@ -186,21 +216,6 @@ def _shading(reference: np.ndarray, affine: np.ndarray, in_plane: bool) -> np.nd
     sigmas = _SHADING_SHARE * (voxel_mm * reference.shape)[1:].max() / voxel_mm * (not in_plane, 1, 1)
     wide = [_gaussian(size, sigma, "edge") for size, sigma in zip(reference.shape, sigmas, strict=True)]
     return (_filtered(reference * reference, wide) + 0.02) / (_filtered(reference, wide) + 0.02)
-
-
-def _tissue_parts(reference: np.ndarray, in_plane: bool) -> Iterator[np.ndarray]:
-    """Pieces of the reference that may each brighten on their own.
-
-    A voxel at the surface of a bright tissue looks like one within a dark tissue. Its brightest and darkest
-    neighbours, and its depth in the object, tell the two apart.
-    """
-    level, reach = reference / np.float32(1.3), np.array([not in_plane, 1, 1])
-    high, low = ndimage.maximum_filter(level, 1 + 2 * reach), ndimage.minimum_filter(level, 1 + 2 * reach)
-    depth = ndimage.gaussian_filter(np.minimum(2.5 * level, 1), 1.5 * reach, mode="nearest")
-    for knee in np.linspace(0, 1, _CLASSES, endpoint=False).tolist():
-        over = np.maximum(level - knee, 0)
-        yield from (over, over * depth, over * np.square(depth * depth))
-        yield from (level * np.maximum(high - knee, 0), np.maximum(low - knee, 0))
 
 
 def _filtered(volume: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
