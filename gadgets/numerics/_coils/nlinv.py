@@ -15,7 +15,7 @@ from gadgets.numerics._fourier.nufft import Nufft
 from gadgets.numerics._solvers.cg import solve_normal_equations
 from gadgets.numerics._solvers.support import encoded_support
 
-_MATRIX = {2: 48, 3: 20}
+_MATRIX = {2: 48, 3: 16}
 _MAX_COILS = 12
 _COSINES = 12
 _SOFTNESS = 2.0  # The number of half cycles across the field of view at which a coil's weight falls off.

@@ -8,7 +8,7 @@ EPI_TE_S = (0.012, 0.036)
 SCANS = {
     "every second spiral": (Subject(), "spirals", {"skip": 2}),
     "stack of spirals": (Subject(n=24, depth=6, coils=3), "spirals", {}),
-    "stack of every second spiral": (Subject(n=24, depth=6), "spirals", {"skip": 2}),
+    "stack of every second spiral": (Subject(n=24, depth=6, coils=6), "spirals", {"skip": 2}),
     "EPI": (Subject(te_s=EPI_TE_S), "epi", {}),
     "EPI with calibration lines": (Subject(te_s=EPI_TE_S), "epi", {"skip": 2, "calibration": 16}),
     "EPI whose lines take turns": (Subject(te_s=EPI_TE_S), "epi", {"skip": 2, "repetitions": 2}),
