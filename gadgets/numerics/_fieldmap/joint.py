@@ -2,8 +2,8 @@
 
     Ψ(x, z) = |y - A(z) x|² / gain + β_image |C x|² + spread² (β_decay |D Re z|² + β_field |D Im z|²)
 
-C takes first differences and D second ones. This is Eq. (7) of Sutton, Noll and Fessler (2003,
-"Dynamic field map estimation using a spiral-in/spiral-out acquisition"), with R2* added. A step
+C takes first differences and D second ones. This is the cost of Sutton, Noll and Fessler (2004, "Dynamic
+field map estimation using a spiral-in/spiral-out acquisition"; Eq. (7) of the manuscript) plus R2*. A step
 uses exp(-z t) ≈ exp(-z0 t) · (1 - (z - z0) t), which is Eq. (5) of Matakos and Fessler ("Joint
 estimation of image and fieldmap in parallel MRI using single-shot acquisitions").
 
@@ -53,7 +53,7 @@ def estimate_jointly(
     """The image, field in Hz and R2* in 1/s, each (slices, y, x), that fit a shot, and their cost.
 
     It takes up to `steps` Gauss-Newton steps from `start`, each of `iterations` conjugate-gradient
-    steps, on Eq. (7) of Sutton, Noll and Fessler (2003) with R2* added. The cost is relative to the
+    steps, on the cost of Sutton, Noll and Fessler (2004) with R2* added. The cost is relative to the
     data's energy. With `shared`, the images are parts of one slice, such as water and fat, and keep
     one set of maps.
     """

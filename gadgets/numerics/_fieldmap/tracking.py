@@ -1,6 +1,6 @@
 """The change of the field map from one TR to the next.
 
-Sutton, Noll and Fessler (2003) estimate image and field jointly in every frame. We do so only at the
+Sutton, Noll and Fessler (2004) estimate image and field jointly in every frame. We do so only at the
 start: a few joint steps follow only part of a change, because the image's phase absorbs the rest.
 Here the object's phase at excitation is taken as fixed, apart from one number for each shot. The
 field's shape then changes by -∠(x · reference*) / (2π t), with t the signal's centroid in time, and its
