@@ -140,7 +140,9 @@ class FieldTracker:
             search = FatSearch.of(search, self.fat_hz)
         search = search.begun()
         if self.state is None and shows_fat(shot, search.maps, self.fat_hz):
-            search = FatSearch.of(replace(search, steps=self.steps), self.fat_hz).begun()
+            search = FatSearch.of(search, self.fat_hz)
+            for _ in range(2):  # The fat has misled the first map too, and each round leaves a third of that.
+                search = replace(search, steps=self.steps).begun()
         search = search if self.spread else search.settled()
         return FieldState.from_search(search).changed(steady=steady), search.shot.data
 

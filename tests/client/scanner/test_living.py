@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 from client import check
+from client._judging.measures import measure
 from client._scanner import preset_names, simulate
 from gadgets import Image, InputError, Readout
 
@@ -165,6 +168,20 @@ def test_every_preset_takes_a_living_subject_in_a_helmet(name):
     simulation = simulate(name, settings, slices=3, repetitions=2, coils=2)
     assert all(np.isfinite(message.data).all() for message in simulation.study.messages())
     assert simulation.truth()["motion"][-1].any()
+
+
+@pytest.mark.parametrize(("settling", "jitters"), [(0, False), (2, True)])
+def test_only_the_first_settling_stays_out_of_the_jitter(settling, jitters):
+    truth = scan("", slices=3, repetitions=4).truth()
+    images = [
+        Image(data=truth["fieldmap_hz"][r, s] + (r == settling), quantity="fieldmap", repetition=r, slice=s)
+        for r, s in np.ndindex(4, 3)
+    ]
+    found = measure(
+        [replace(i, meta={"Settling": 1}) if i.repetition == settling else i for i in images], truth
+    )
+    assert found["field_rmse_hz"] == pytest.approx(0.5, abs=1e-3)
+    assert found["field_jitter_hz"] == pytest.approx(0.5 * jitters, abs=1e-3)
 
 
 def test_check_judges_images_where_the_head_is_and_the_motion_records():
