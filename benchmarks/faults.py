@@ -94,8 +94,10 @@ def main(presets: list[str]) -> None:
             error, misfit, warned = reconstruct(scan)
             if fault == "none":
                 sound_error, outcome = error, "FALSE ALARM" if warned else "quiet"
+            elif error > HARMFUL * sound_error:
+                outcome = "caught" if warned else "missed"
             else:
-                outcome = "caught" if warned else "missed" if error > HARMFUL * sound_error else "harmless"
+                outcome = "harmless but named" if warned else "harmless"
             outcomes.setdefault(fault, Counter())[outcome] += 1
             print(f"{preset:18} {fault:18} error {error:7.3f}  misfit {misfit:.3f}  {outcome}", flush=True)
     for fault, counts in outcomes.items():
