@@ -1,16 +1,16 @@
 """Trying the usual mistakes of a first field map on the data."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from gadgets._builtin._common.signal_model import frame_shot
 from gadgets._engine.gadget import Gadget, Parameters
-from gadgets._engine.messages import Frame, Message, Notice
-from gadgets.numerics._consistency.alternatives import ALTERNATIVES, sharpness
+from gadgets._engine.messages import Frame, Maps, Message, Notice
+from gadgets.numerics._consistency.alternatives import ALTERNATIVES, levelled, sharpness
 from gadgets.numerics._consistency.misfit import misfit_of_centre
 from gadgets.numerics._fieldmap.search import revisits_k_space
+from gadgets.numerics._shot import Shot
 
 _QUIET_REPETITIONS = 3  # In which a live scan has the most to do.
 _MIN_MISFIT = 0.15
@@ -69,19 +69,28 @@ class MapTrials(Gadget):
     def _try_next(self, frame: Frame) -> Iterator[Notice]:
         assert frame.maps
         name, shot = self.untried.pop(0), frame_shot(frame, self.header.smart)
-        maps = ALTERNATIVES[name](frame.maps) if name else frame.maps
-        found = misfit_of_centre(shot, replace(maps, image=None), np.array([len(frame.traj)]))
-        self.misfits[name] = np.inf if found is None else found
-        if self.untried and _MIN_MISFIT < self.misfits[""] < np.inf:
-            return
-        self.first, own, best = None, self.misfits[""], min(self.misfits, key=self.misfits.__getitem__)
-        if self.misfits[best] < min(_BETTER * own, _BETTER_THAN_NONE * self.misfits.get("removed", 0)):
-            yield _verdict(best, f"the misfit falls from {own:.2f} to {self.misfits[best]:.2f}")
-        elif frame.field_map_source == "given" and len(shot.modulation) == 1 and not revisits_k_space(shot):
+        self.misfits[name] = _misfit(shot, ALTERNATIVES[name](frame.maps) if name else frame.maps)
+        if not (self.untried and _MIN_MISFIT < self.misfits[""] < np.inf):
+            self.first = None
+            yield from self._judge(shot, frame.maps, frame.field_map_source == "given")
+
+    def _judge(self, shot: Shot, maps: Maps, is_given: bool) -> Iterator[Notice]:
+        own, best = self.misfits[""], min(self.misfits, key=self.misfits.__getitem__)
+        found, unmapped = self.misfits[best], self.misfits.get("removed", 0)
+        if found < min(_BETTER * own, _BETTER_THAN_NONE * unmapped):
+            # Drift and breathing shift a sound map as a whole, which a trial may undo by chance.
+            if found < _BETTER * _misfit(shot, levelled(maps, ALTERNATIVES[best](maps))):
+                yield _verdict(best, f"the misfit falls from {own:.2f} to {found:.2f}")
+        elif is_given and len(shot.modulation) == 1 and not revisits_k_space(shot):
             # One pass fits under any map, but only the right one focuses it.
-            given, none, negated = (sharpness(shot, sign * frame.maps.field_hz) for sign in (1, 0, -1))
+            given, none, negated = (sharpness(shot, sign * maps.field_hz) for sign in (1, 0, -1))
             if negated > _SHARPER * max(given, none):
                 yield _verdict("negated", f"the image is {negated / given - 1:.0%} sharper")
+
+
+def _misfit(shot: Shot, maps: Maps) -> float:
+    found = misfit_of_centre(shot, maps, np.array([len(shot.traj)]))
+    return np.inf if found is None else found
 
 
 def _verdict(name: str, evidence: str) -> Notice:

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from gadgets._engine.messages import Maps
 from gadgets.numerics._coils.compress import strongest_coils
+from gadgets.numerics._fourier.centred import cropped
 from gadgets.numerics._fourier.density.weights import density_weights
 from gadgets.numerics._operator.encoding import COARSE_TOLERANCE
 from gadgets.numerics._shot import Shot
@@ -41,6 +42,12 @@ ALTERNATIVES: dict[str, Callable[[Maps], Maps]] = {
     "flipped along y": partial(_flipped, axis=-2),
     "divided by 2π": partial(_scaled, field=0.5 / np.pi),
 }
+
+
+def levelled(maps: Maps, other: Maps) -> Maps:
+    """The maps with the other's mean field over the middle of the field of view."""
+    middle = cropped(other.field_hz - maps.field_hz, [n // 2 + 1 for n in maps.field_hz.shape[1:]])
+    return replace(maps, field_hz=maps.field_hz + middle.mean())
 
 
 def sharpness(shot: Shot, field_hz: np.ndarray) -> float:

@@ -86,6 +86,11 @@ def test_a_given_map_is_told_its_mistake(passes, mistake, cure):
     assert ("the prescan contradicts" in warnings) == bool(warnings) == bool(cure)
 
 
+def test_a_first_map_that_a_living_subject_has_shifted_raises_no_alarm():
+    study = simulate("ge3t-pencil", {"living.enabled": True, "slices": 1}, repetitions=12).study
+    assert not outcome("auto", study.header, study.messages())[1]
+
+
 def test_a_wrong_dwell_time_shows_against_the_prescan(passes):
     header, messages, _ = passes
     dwell_us = 2 * next(float(m.head["sample_time_us"]) for m in messages if isinstance(m, Readout))
