@@ -16,6 +16,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.live
+	$(BIN)/python -m benchmarks.startup
 	$(BIN)/python -m benchmarks.faults
 
 lint: $(READY)
