@@ -28,6 +28,7 @@ _BETA = 0.03  # On the water's roughness, and on the fat's size.
 _CROWDED = 5  # Times as much on the fat of simultaneous slices, which would take up their leakage.
 _ITERATIONS = 10
 _COILS = 4
+_INTERVAL = 8  # Frames.
 _FULL_PERCENTILE = 92  # The pixels above it are taken to be scalp.
 
 
@@ -42,6 +43,7 @@ class Fat:
         maps: The maps that it was fitted under.
         shot: The frame whose sampling `signal` has.
         signal: (coils, samples).
+        age: The frames since it last changed.
     """
 
     shift_hz: float
@@ -50,6 +52,7 @@ class Fat:
     maps: Maps
     shot: Shot
     signal: np.ndarray
+    age: int = 1
 
     @classmethod
     def fitted(cls, shot: Shot, maps: Maps, shift_hz: float, earlier: "Fat | None" = None) -> Self:
@@ -75,6 +78,11 @@ class Fat:
         image = likely * both[1]
         signal = turn * (encoding if few is shot else shot.encoding(maps)).forward(image)
         return cls(shift_hz, image, likely, replace(maps, image=both[0]), shot, signal)
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it is time for `followed`, which costs an eighth of a frame."""
+        return self.age >= _INTERVAL
 
     def shifted(self, by_hz: float) -> Self:
         """As it is in data whose frequency was raised by this much."""
@@ -103,9 +111,8 @@ class Fat:
         step = (
             scale * _dot(gradient, direction) / (_dot(signal, signal) + weight * _dot(direction, direction))
         )
-        return replace(
-            self, image=self.image + step * self.likely * direction, signal=self.signal + step * signal
-        )
+        image = self.image + step * self.likely * direction
+        return replace(self, image=image, signal=self.signal + step * signal, age=1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

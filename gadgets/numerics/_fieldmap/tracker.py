@@ -91,15 +91,16 @@ class FieldTracker:
             update = min(update, alternative, key=attrgetter("change"))
         repaired = replace(shot, data=update.data)
         suddenness = self._suddenness(update.change)
+        # A new estimate has new errors, which show as a step in the field. But a large move changes the
+        # object's own phase, and simultaneous slices leak under a decay map that has stayed behind.
+        if suddenness > (1 if len(shot.modulation) > 1 else _LARGE):
+            self.candidate, water = self._estimate(repaired, update.state.maps)
+            return _tracked(self.candidate, water, "movement")
         if suddenness > _CATCH_UP and shot.te_s == self.state.te_s:
             update = catch_up(repaired, update, iterations, self.sigma_pixels)
         if suddenness > 1:
-            self.candidate, water = update.state, update.water
-            # A new estimate has new errors, which show as a step in the field. But a large move changes the
-            # object's own phase, and simultaneous slices leak under a decay map that has stayed behind.
-            if suddenness > _LARGE or len(shot.modulation) > 1:
-                self.candidate, water = self._estimate(repaired, update.state.maps)
-            return _tracked(self.candidate, water, "movement")
+            self.candidate = update.state
+            return _tracked(self.candidate, update.water, "movement")
         self.state, self.candidate, water = update.state, None, update.water
         if self.refresh and (self.frames - 1) % self.refresh == 0:
             self.state, water = self._estimate(repaired, self.state.maps)
@@ -136,6 +137,8 @@ class FieldTracker:
         search = Search(shot, maps, self.penalties, self.steps)
         if self.spread:
             search = replace(search, iterations=self.spread_iterations, spare_coils=0)
+            if self.state and len(shot.modulation) > 1:  # The followed maps are near, and a TR has no time.
+                search = replace(search, steps=1)
         if self.state and self.state.fat:
             search = FatSearch.of(search, self.fat_hz)
         search = search.begun()

@@ -198,7 +198,9 @@ def update_field(shot: Shot, state: FieldState, iterations: int, sigma_pixels: f
             shift_hz, phase_rad = shift_hz + rest.shift_hz, rest.phase_rad
         elif rest.has_phase:
             return update_field(shot, state.changed(steady=False), iterations, sigma_pixels)
-        if fat:
+        if fat and not fat.is_due:
+            fat = replace(fat, age=fat.age + 1)
+        elif fat:
             encoding, predicted = after.model(shot)
             residual = demodulated * rest.factor(shot.times_s).conj() - predicted
             fat = fat.followed(encoding, after.unshifted, residual)

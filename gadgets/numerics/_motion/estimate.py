@@ -22,6 +22,7 @@ _SIGMA_SHARE = 1 / 80  # Of the field of view.
 _MIN_SIGMA_VOXELS = 0.7
 _SHADING_SHARE = 1 / 10  # Of the field of view: the smoothing that shows the coils' shading.
 _MAX_STEPS = 20
+_REWEIGH_MM = 0.1  # After a shorter step the weights stay, since their matrix is most of the work.
 _BACKGROUND = 0.45  # Of the tissue's level.
 _OUTLIER = 1.0  # In mean residuals.
 _MAX_MISFIT = 0.15  # The median residual, as a share of the reference's spread.
@@ -126,7 +127,7 @@ class _Level:
 
     def fit(self, volume: np.ndarray, pose: np.ndarray, usable: np.ndarray) -> Estimate:
         smooth, count = self._smooth(volume), self._freedoms.shape[1]
-        robust = np.ones(len(self._reference))
+        robust, moved_mm = np.ones(len(self._reference)), np.inf
         if not self._in_plane:
             usable = ndimage.minimum_filter1d(usable, 3) + 0.01 * usable
         matrix, to_index = as_matrix(pose), np.linalg.inv(self._affine)
@@ -141,12 +142,15 @@ class _Level:
                 self._design[:, 2] = self._slopes[:, 2] * self._contrast_left(smooth / gain, places)
             change = (values / gain - self._reference) / self._shading
             for _ in range(1 if step else 2):  # The first step has no residuals to weigh by.
-                solution, gram = _least_squares(self._design, change, weights * robust)
+                if moved_mm > _REWEIGH_MM:
+                    held = (weights * robust).astype(np.float32)
+                    gram = _gram(self._design, held)
+                solution = np.linalg.solve(gram, (held * change.astype(np.float32)) @ self._design)
                 residual = np.abs(change - self._design @ solution.astype(np.float32))
                 typical = max(float(np.median(residual[weights > 0])), 1e-6)
                 robust = self._robust(residual / typical, weights)
             matrix = matrix @ as_matrix(-self._freedoms @ solution[:count])
-            if np.abs(solution[:count]).max() < self._last_step_mm:
+            if (moved_mm := np.abs(solution[:count]).max()) < self._last_step_mm:
                 curvatures = np.linalg.eigvalsh(gram[:count, :count])
                 alike = typical < _MAX_MISFIT * np.std(self._reference / self._shading)
                 determined = curvatures[0] > _MIN_CURVATURE * curvatures[-1]
@@ -243,10 +247,7 @@ def _freedoms(affine: np.ndarray, in_plane: bool) -> np.ndarray:
     return np.array([[*x, 0, 0, 0], [*y, 0, 0, 0], [0, 0, 0, *np.cross(x, y)]]).T
 
 
-def _least_squares(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    roots = np.sqrt(weights).astype(np.float32)
-    weighted = design.T * roots
+def _gram(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weighted = design.T * np.sqrt(weights)
     gram = (weighted @ weighted.T).astype(np.float64)
-    return np.linalg.solve(
-        gram + 1e-6 * np.trace(gram) * np.eye(len(gram)), weighted @ (roots * values).astype(np.float32)
-    ), gram
+    return gram + 1e-6 * np.trace(gram) * np.eye(len(gram))
