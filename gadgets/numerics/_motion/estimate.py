@@ -17,14 +17,14 @@ from gadgets.numerics._motion.resample import filter_axis
 from gadgets.numerics._solvers.smooth import tissue_level
 
 # The smoothing's scale, the points, the last step in mm, and whether it gives the answer.
-_LEVELS = ((2.5, 1200, 0.1, False), (0.3, 6000, 0.01, True))
+_LEVELS = ((2.5, 1200, 0.1, False), (0.15, 6000, 0.01, True))
 _SIGMA_SHARE = 1 / 80  # Of the field of view.
 _MIN_SIGMA_VOXELS = 0.7
 _SHADING_SHARE = 1 / 10  # Of the field of view: the smoothing that shows the coils' shading.
 _MAX_STEPS = 20
 _REWEIGH_MM = 0.1  # After a shorter step the weights stay, since their matrix is most of the work.
 _BACKGROUND = 0.45  # Of the tissue's level.
-_OUTLIER = 1.0  # In mean residuals.
+_OUTLIER = 1.5  # In mean residuals.
 _MAX_MISFIT = 0.15  # The median residual, as a share of the reference's spread.
 _MIN_CURVATURE = 1e-3  # Of the best-determined direction's.
 
@@ -160,7 +160,8 @@ class _Level:
     def _robust(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Cauchy's weights, with a variance for each kind of edge."""
         variance = np.square(self._by_kind(residual * weights, weights)) + 1e-3
-        return 1 / (variance + np.square(residual / _OUTLIER))
+        # Where the contrast is badly modelled, neighbours err alike, and so count for less still.
+        return variance**-0.4 / (variance + np.square(residual / _OUTLIER))
 
     def _contrast_left(self, smooth: np.ndarray, places: np.ndarray) -> np.ndarray:
         """How steep each kind of edge still is. A faded one shows no turn, only artefacts that stay."""
