@@ -121,6 +121,8 @@ class _Level:
             columns += [edge, edge * (1 - features[1] / 0.6).clip(0, 1)]
             fluid = self._at_points(self._smooth(contrast.fluid_part(reference / shading) * shading))
             columns += [fluid * (self._index[0] == z) for z in np.unique(self._index[0])]
+        if fine and not in_plane:
+            columns += self._finer_gains(gains, *place[2:])
         basis = _orthonormal(np.stack(columns, axis=1) / self._shading[:, None])
         self._slopes = self._jacobian(smooth, self._points) / self._shading[:, None]
         self._design = np.hstack([self._slopes, basis]).astype(np.float32, order="F")
@@ -156,6 +158,13 @@ class _Level:
                 determined = curvatures[0] > _MIN_CURVATURE * curvatures[-1]
                 return Estimate(as_pose(matrix), bool(alike and determined))
         return Estimate(as_pose(matrix), False)
+
+    def _finer_gains(self, gains: list[np.ndarray], y: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
+        """The shading is read from the tissue, so a new contrast leaves a gain shaped like the anatomy."""
+        finer = [y**a * x ** (degree - a) for degree in (3, 4, 5) for a in range(degree + 1)]
+        finer += [np.log(self._shading), np.log(self._shading) ** 2]
+        flatter = np.sqrt(np.abs(self._reference) * self._shading)
+        return [self._reference * gain for gain in finer] + [flatter * gain for gain in gains]
 
     def _robust(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Cauchy's weights, with a variance for each kind of edge."""

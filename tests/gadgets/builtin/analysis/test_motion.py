@@ -75,7 +75,7 @@ def test_shading_that_stays_and_contrast_that_changes_are_no_motion():
     shading = 1 + 3 * (np.square(x - 20) + np.square(y - 18)) / 500
     images = [replace(i, data=shading * (0.7 * i.data**0.7 if i.repetition else i.data)) for i in scan(POSES)]
     error = np.abs(poses_of(run(images)) - POSES)
-    assert error[:, :3].max() < 0.1 and error[:, 3:].max() < 0.25
+    assert error[:, :3].max() < 0.1 and error[:, 3:].max() < 0.15
 
 
 def test_echoes_and_maps_share_one_pose():
