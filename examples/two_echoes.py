@@ -11,7 +11,7 @@ import client
 import gadgets
 
 # %% [markdown]
-# The virtual scanner stands in for your own data here. Its first repetition comes 2 ms late, so two
+# The virtual scanner stands in for your own data here. Its first repetition has a TE 2 ms longer, so two
 # repetitions make two echoes. `data` is (echoes, coils, samples), and `traj` is (samples, 2).
 
 # %%
@@ -22,7 +22,6 @@ scan = {
     "matrix": 64,
     "te_s": [early.te_s, late.te_s],
     "dwell_s": early.times_s[1] - early.times_s[0],
-    "center_sample": early.heads["center_sample"][0],
 }
 
 # %%

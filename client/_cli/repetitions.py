@@ -73,6 +73,8 @@ def latency_line(report: Mapping[str, Any]) -> str | None:
         return f"time: {max(report['done_ms']) / 1e3:.1f} s from the first readout to the last image"
     first, rest = latencies[:_FIRST], latencies[_FIRST:]
     line = f"latency: up to {max(first):.0f} ms in the first {len(first)} repetitions"
-    if rest:
+    if len(rest) == 1:
+        line += f", then {rest[0]:.0f} ms"
+    elif rest:
         line += f", then median {statistics.median(rest):.0f} ms and worst {max(rest):.0f} ms"
     return line + (f" (TR {report['tr_ms']:g} ms)" if report["tr_ms"] else "")

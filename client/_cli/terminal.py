@@ -80,7 +80,7 @@ class Progress:
     """Progress as plain lines, for a log. Call it with the count done, and a total if that is new."""
 
     def __init__(self, verb: str, total: int | None, noun: str) -> None:
-        self._words, self._total = f"{verb} {noun}", total
+        self._words, self._total = f"still {verb}: {noun}", total
         self._due = time.monotonic() + _PLAIN_PROGRESS_S
 
     def __call__(self, done: int, total: int | None = None) -> None:

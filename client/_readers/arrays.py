@@ -94,7 +94,7 @@ def _axes_of_variables(
         return _axes_and_trajectory(path, data, shape, others, options, notices)
     first = replace(data, shape=data.shape[:-1], read=lambda index: data.read((*index, 0)))
     names, found = _axes_and_trajectory(path, first, shape[:-1], others, options, notices)
-    notices.append(Notice(f"{data.name} are read as echoes; a last name in --axes makes them another axis"))
+    notices.append(Notice(f"{data.name} are read as echoes; if they are coils, say, end --axes with 'coil'"))
     return [*names, "echo"], found
 
 

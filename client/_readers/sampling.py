@@ -9,6 +9,7 @@ from client._readers import checks
 from client._readers.kspace import Counts, Sampling
 from gadgets import InputError, Notice
 from gadgets._mrd.epi import epi_lines
+from gadgets._mrd.heads import nearest_centre
 
 _PER_MM = {"1/m": 1e-3, "1/cm": 0.1, "1/mm": 1.0, "rad/m": 1e-3 / (2 * np.pi)}
 _PER_PIXEL = {"cycles/pixel": 1.0, "radians": 1 / (2 * np.pi)}
@@ -67,7 +68,9 @@ def from_positions(
         if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
             raise InputError("density weights must be finite, not negative and not all zero")
         k = np.concatenate([k, np.broadcast_to(weights, k.shape[:-1])[..., None]], -1)
-    return Sampling(k=k.astype(np.float32), matrix=shape, kind=_kind(first, shape), centre=_centre(first))
+    return Sampling(
+        k=k.astype(np.float32), matrix=shape, kind=_kind(first, shape), centre=nearest_centre(first)
+    )
 
 
 def spokes(counts: Counts, dwell_us: float, options: ReadOptions, notices: list[Notice]) -> Sampling:
@@ -145,8 +148,3 @@ def _kind(k: np.ndarray, matrix: tuple[int, ...]) -> str:
         return "epi"
     change = np.diff(radius.mean(0))
     return "spiral" if abs(change.sum()) > 0.8 * np.abs(change).sum() else "other"
-
-
-def _centre(k: np.ndarray) -> int:
-    radius = np.linalg.norm(k, axis=-1).mean(0)
-    return 0 if radius[0] <= radius.min() + 0.01 * radius.max() else int(radius.argmin())

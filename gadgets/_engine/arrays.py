@@ -17,10 +17,18 @@ from gadgets._input.arguments import expect, explains_arguments, in_python_terms
 from gadgets._input.errors import InputError
 from gadgets._mrd.header import Header, Limit, Space
 from gadgets._mrd.header_extras import FIELD_MAP, pack
+from gadgets._mrd.heads import nearest_centre
 from gadgets._mrd.image import Image
 from gadgets._mrd.raw import Readout
 
 _ARGUMENTS = {"field_map": "field_hz", "prescan": "several echoes"}
+_CURES = {
+    "--set conventions.dwell_us": "check dwell_s",
+    "check the trajectory's columns, or try --field-map-transpose": "try field_hz.T, since arrays are (y, x)",
+    "; try --field-map-flip x": "; try field_hz[:, ::-1]",
+    "; try --field-map-flip y": "; try field_hz[::-1]",
+    "; try --field-map-units rad/s": "; give field_hz in Hz, not in rad/s",
+}
 _FILE_ADVICE = re.compile(r"(, or try| \(try) --field-map-[a-z]+( or --field-map-flip\))?")
 
 
@@ -33,7 +41,7 @@ def reconstruct(
     fov_mm: float | Sequence[float] | None = None,
     dwell_s: float = 0.0,
     te_s: float | Sequence[float] = 0.0,
-    center_sample: int = 0,
+    center_sample: int | None = None,
     field_hz: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     chain: Chain | str = "auto",
@@ -46,7 +54,8 @@ def reconstruct(
 
     `traj` is ([shots,] samples, 2 or 3) in cycles per pixel, or complex kx + i·ky without the last axis.
     `data` is ([coils,] [shots,] samples). `matrix` and `fov_mm` are one number or (x, y[, z]). Sample
-    `center_sample` of each shot lies at `te_s`. `field_hz` is indexed like the image, and needs `dwell_s`.
+    `center_sample` of each shot lies at `te_s`. By default it is the one nearest the centre of k-space, or
+    the first if `te_s` is too early for that. `field_hz` is indexed like the image, and needs `dwell_s`.
     `weights` are density weights, one for each point of `traj` or of one shot; by default they are computed.
     `chain` and `settings` are as for `run_chain`.
 
@@ -63,13 +72,11 @@ def reconstruct(
     expect("quantity", quantity, str, 'a name such as "magnitude", "complex" or "fieldmap"')
     times_s = _numbers(te_s, "te_s", real=True).ravel()
     echoes, k, density = _by_echo(_numbers(data, "data"), traj, weights, len(times_s), samples_first)
-    dwell_s, center_sample = _number(dwell_s, "dwell_s"), int(_number(center_sample, "center_sample"))
-    if not 0 <= dwell_s < 1:
+    if not 0 <= (dwell_s := _number(dwell_s, "dwell_s")) < 1:
         raise InputError(f"dwell_s must be in seconds, such as 4e-6, not {dwell_s:g}")
     if not ((times_s >= 0) & (times_s < 10)).all():
         raise InputError(f"te_s must be in seconds, such as 0.03, not {times_s.tolist()}")
-    if not 0 <= center_sample < k.shape[1]:
-        raise InputError(f"center_sample must be a sample of a shot, from 0 to {k.shape[1] - 1}")
+    center_sample = _center_sample(center_sample, k, dwell_s, times_s.min())
     if len(echoes) > 1 and not dwell_s and chain == "auto":
         raise InputError('several echoes give a field map, which needs dwell_s; give it, or chain="gridding"')
     space = _space(matrix, fov_mm, k.shape, len(echoes))
@@ -104,6 +111,15 @@ def reconstruct(
     return to_xarray(images) if as_xarray else _picked(images, quantity)
 
 
+def _center_sample(given: int | None, k: np.ndarray, dwell_s: float, te_s: float) -> int:
+    if given is None:
+        nearest = nearest_centre(k)
+        return nearest if 0 < nearest * dwell_s <= te_s else 0
+    if not 0 <= (sample := int(_number(given, "center_sample"))) < k.shape[1]:
+        raise InputError(f"center_sample must be a sample of a shot, from 0 to {k.shape[1] - 1}")
+    return sample
+
+
 def _readouts(echoes: np.ndarray, k: np.ndarray, center_sample: int, dwell_s: float) -> Iterator[Readout]:
     fields: dict[str, Any] = {"center_sample": center_sample, "sample_time_us": dwell_s * 1e6}
     for echo, samples in enumerate(echoes):
@@ -112,8 +128,9 @@ def _readouts(echoes: np.ndarray, k: np.ndarray, center_sample: int, dwell_s: fl
 
 
 def _reworded(text: str) -> str:
-    text = _FILE_ADVICE.sub("", text).replace("--set conventions.dwell_us", "check dwell_s")
-    return in_python_terms(text, _ARGUMENTS)
+    for flags, arguments in _CURES.items():
+        text = text.replace(flags, arguments)
+    return in_python_terms(_FILE_ADVICE.sub("", text), _ARGUMENTS)
 
 
 def _complex(images: list[Image]) -> list[Image]:
@@ -140,6 +157,8 @@ def _space(matrix: Any, fov_mm: Any, traj_shape: tuple[int, ...], echoes: int) -
     if (sizes % 1).any():
         raise InputError(f"matrix must be whole numbers, not {matrix}")
     fov = sizes if fov_mm is None else _sizes(fov_mm, len(sizes), "fov_mm")
+    if fov.max() < 1:
+        warnings.warn(f"fov_mm is only {fov.max():g}; if that is in metres, give it in mm", stacklevel=4)
     x, y, z = (*map(int, sizes), 1)[:3]
     width, height, depth = (*map(float, fov), float(fov[0] / x))[:3]
     return Space(

@@ -91,9 +91,9 @@ class Chain:
     ) -> Self:
         """A copy with other gadgets, as in `Chain.named("smart").with_gadgets(after={"track": MyFilter})`.
 
-        `before`, `after` and `replace` map a step of this chain to one gadget or a list. `add` puts each
-        gadget at the end of its own stage. A gadget is an installed one's name, or a class: `MyFilter`
-        becomes the step `my_filter`.
+        `before`, `after` and `replace` map a step of this chain to one gadget or a list, and "solver" names
+        whichever step makes the images. `add` puts each gadget at the end of its own stage. A gadget is an
+        installed one's name, or a class: `MyFilter` becomes the step `my_filter`.
         """
         places = {"before": before or {}, "after": after or {}, "replace": replace or {}}
         for key, value in places.items():

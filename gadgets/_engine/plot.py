@@ -33,13 +33,19 @@ def plot(results: Any) -> "Figure":
     panels = _panels(results)
     columns = min(len(panels), _MAX_COLUMNS) if len(panels) != 4 else 2
     rows = math.ceil(len(panels) / columns)
-    figure = pyplot.figure(figsize=(4.6 * columns, 4 * rows), layout="constrained")
+    pixels = max(array.shape[-1] * math.ceil(math.sqrt(_tiles(array))) for array in panels.values())
+    inches = min(max(pixels / 80, 4), 7)  # Room to judge the sharpness of a large matrix, or of many tiles.
+    figure = pyplot.figure(figsize=((inches + 0.6) * columns, inches * rows), layout="constrained")
     for number, (title, array) in enumerate(panels.items(), 1):
         _draw(figure.add_subplot(rows, columns, number), title, array)
     if "inline" in pyplot.get_backend():
         # Jupyter shows both a cell's value and its open figures, so one that is the value closes itself.
         figure._repr_mimebundle_ = partial(_close, figure)  # type: ignore[attr-defined]
     return figure
+
+
+def _tiles(array: "DataArray") -> int:
+    return math.prod(array.sizes[name] for name in array.dims[:-2] if name != "repetition")
 
 
 def _close(figure: "Figure", **_: object) -> None:

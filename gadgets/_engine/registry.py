@@ -35,7 +35,8 @@ def gadget_names() -> list[str]:
 
 def find_gadget(name: str) -> type[Gadget]:
     if name not in _declared():
-        raise unknown("gadget", name, _declared())
+        error = unknown("gadget", name, _declared())
+        raise InputError(f"{error} For a gadget in a file of your own, the server needs --gadgets FILE.py.")
     entering(name)
     try:
         found = _declared()[name]()

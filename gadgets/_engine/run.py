@@ -10,6 +10,7 @@ from gadgets._engine.chain import Chain
 from gadgets._engine.messages import Frame, Message, Notice, Result
 from gadgets._engine.outlet import Outlet
 from gadgets._engine.stage import Stage
+from gadgets._engine.steps import SOLVERS
 from gadgets._input.arguments import (
     STUDY_TERMS,
     expect,
@@ -23,7 +24,6 @@ from gadgets._mrd.header import Header
 
 M = TypeVar("M", bound=Message)
 _OF_A_STUDY = "For a study, pass study.header and study.messages()."
-_SOLVERS = ("cartesian", "cp", "gridding", "iterative", "multiband", "r2star", "smart", "ute", "water_fat")
 
 
 @explains_arguments(_OF_A_STUDY)
@@ -61,7 +61,7 @@ def prepare_frames(
     names = [step.name for step in chain.steps]
     if before is not None and before not in names:
         raise unknown("step", str(before), names)
-    stops = _SOLVERS if before is None else (before,)
+    stops = SOLVERS if before is None else (before,)
     end = next((n for n, name in enumerate(names) if name in stops), len(names))
     said: set[Notice] = set()
     for message in _for_python(_leaving(replace(chain, steps=chain.steps[:end]), header, messages)):

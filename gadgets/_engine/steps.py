@@ -18,6 +18,7 @@ from gadgets._input.text import parse_toml, validate
 Gadgets = str | type[Gadget] | Sequence[str | type[Gadget]]
 Entry = tuple[str, type[Gadget]]  # A gadget under its name.
 EDITS = ("add", "before", "after", "replace", "remove")
+SOLVERS = ("cartesian", "cp", "gridding", "iterative", "multiband", "r2star", "smart", "ute", "water_fat")
 _MAX_GADGETS = 64
 
 
@@ -83,6 +84,8 @@ def edited(steps: Sequence[Step], edits: Mapping[str, Any]) -> list[Entry]:
     names = [step.name for step in steps]
     # A step also answers to the gadget that it specialises, as `smart` does to `iterative`.
     parents = {_name(step.gadget.__mro__[1]): step.name for step in steps}
+    if solvers := [name for name in names if name in SOLVERS]:
+        parents["solver"] = solvers[0]
     aliases = {parent: name for parent, name in parents.items() if parent not in (*names, "gadget")}
     before, after, instead = (
         {aliases.get(place, place): entries for place, entries in _by_place(edits.get(key, {}), key).items()}

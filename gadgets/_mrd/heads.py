@@ -17,6 +17,12 @@ NOT_IMAGING = NOISE | sum(AUXILIARY.values())
 COUNTER_RANGE = 1 << 16
 
 
+def nearest_centre(k: np.ndarray) -> int:
+    """The `center_sample` for k (shots, samples, axes): the first if it is at k = 0, else the nearest."""
+    radius = np.linalg.norm(k, axis=-1).mean(0)
+    return 0 if radius[0] <= radius.min() + 0.01 * radius.max() else int(radius.argmin())
+
+
 def center_samples(heads: np.ndarray) -> np.ndarray:
     """`center_sample` with its sign. The field is unsigned, so `trim` stores a negative one wrapped."""
     center = heads["center_sample"].astype(np.int64)

@@ -49,7 +49,7 @@ def described_layout(file: SequenceFile, lines: Lines, choices: Choices, name: s
     _place(layout, file)
     _multiband(layout, file)
     layout.follow_images()
-    layout.summary = f"it describes the encoding spaces {', '.join(identifiers)}"
+    layout.summary = f"its definitions name what it acquires: {', '.join(identifiers)}"
     return layout
 
 

@@ -66,9 +66,10 @@ def truth(**settings):
 
 
 def test_a_map_or_two_echoes_remove_the_blur(server_url, capsys):
-    known = follow("own-data.md", "--server", server_url)["scan"].truth()
+    names = follow("own-data.md", "--server", server_url)
+    known = names["scan"].truth()
     plain, corrected, echoes = (error(magnitude(f"{x}.h5"), known) for x in ("plain", "corrected", "echoes"))
-    assert max(corrected, echoes) < min(0.1, plain / 2)
+    assert max(corrected, echoes, error(names["image"], known)) < min(0.1, plain / 2)
     assert capsys.readouterr().err.count("contradict") == 1
 
 
@@ -104,7 +105,8 @@ def test_the_feed_shows_the_task_and_the_recording_replays():
         reconclient([*replay[:2], *map(str, Path().glob(replay[2])), *replay[3:]], "--server", url)
 
     assert 1.02 < means[15] / means[8] < 1.06
-    assert error(magnitude("again.h5"), truth()) < 0.1
+    recording = min(Path("raw").glob("*.mrdrec"))  # The replay was recorded too.
+    assert error(magnitude(f"{recording.stem}.h5"), truth()) < 0.1
 
 
 def test_the_annotated_header_is_valid_and_says_what_the_virtual_scanners_does():

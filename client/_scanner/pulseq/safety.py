@@ -105,11 +105,13 @@ class Demands:
                 yield Notice(
                     f"the readout gradients are strongest at {hz[power[:2].sum(axis=0).argmax()]:.0f} Hz"
                 )
+            keys = "rosette.f1_hz and f2_hz" if design.block.identifier == "rosette" else "matrix or fov_mm"
             for low, high in self._bands_hz:
                 if (share := power[:, (hz >= low) & (hz <= high)].sum() / power.sum()) > _MAX_BAND_SHARE:
                     yield Notice(
                         f"{share:.0%} of the {design.block.identifier} gradients' energy lies in the "
-                        f"forbidden band from {low:g} to {high:g} Hz; change the trajectory",
+                        f"forbidden band from {low:g} to {high:g} Hz; move the spectrum with --preset-set, "
+                        f"by {keys}",
                         "warning",
                     )
 

@@ -12,6 +12,7 @@ from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Maps, Message, Notice
 
 _MIN_TRAIN_S = 0.005  # A multiband group of single lines is not distorted.
+_SAFE_REACH_HZ = 50  # A shimmed slice's median is seldom further off.
 
 
 class OwnEchoes(Gadget):
@@ -50,11 +51,7 @@ class OwnEchoes(Gadget):
     def finish(self) -> Iterator[Message]:
         if len(echoes := self._echoes()) > 1:
             self.maps = yield from echo_maps(echoes, self.header.smart, self.params.beta)
-            reach_hz = 0.5 / np.diff(sorted(echo.te_s for echo in echoes))[0]
-            yield Notice(
-                "the field map comes from the scan's own echoes, "
-                f"and its median is taken to lie within ±{reach_hz:.0f} Hz in each slice"
-            )
+            yield from _told(self.maps.field_hz, 0.5 / np.diff(sorted(echo.te_s for echo in echoes))[0])
             if len(echoes[0].space.shape) == 3:  # In 2D, `track` sends the map.
                 yield from slice_images(self._mapped(echoes[0]), self.header, self.maps.field_hz, "fieldmap")
         held, self.held, self.looking = self.held, [], False
@@ -68,3 +65,19 @@ class OwnEchoes(Gadget):
 
     def _mapped(self, frame: Frame) -> Frame:
         return offer(frame, "echoes", self.maps) if self.maps else frame
+
+
+def _told(field_hz: np.ndarray, reach_hz: float) -> Iterator[Notice]:
+    yield Notice(
+        "the field map comes from the scan's own echoes, "
+        f"and its median is taken to lie within ±{reach_hz:.0f} Hz in each slice"
+    )
+    rows, columns = (slice(n // 4, n - n // 4) for n in field_hz.shape[-2:])
+    medians_hz = np.median(field_hz[..., rows, columns].reshape(len(field_hz), -1), axis=1)
+    if reach_hz < _SAFE_REACH_HZ and np.abs(medians_hz).max() > reach_hz / 2:
+        yield Notice(
+            f"the echoes tell the field only up to multiples of {2 * reach_hz:.0f} Hz, and a slice lies far "
+            "from zero, so its map may be off by that much and its image shifted; give a map with "
+            "--field-map",
+            "warning",
+        )

@@ -151,7 +151,7 @@ class Conventions(Gadget):
         if frame.traj.size and not heads["sample_time_us"].all():
             yield Notice(
                 "the readouts have no dwell time, so off-resonance during them cannot be corrected; "
-                "set conventions.dwell_us",
+                "give it with --set conventions.dwell_us",
                 "warning",
             )
         centers = heads["user_int"][:, 0] if wide else None

@@ -16,6 +16,7 @@ from gadgets._input.arguments import expect
 from gadgets._input.errors import InputError
 from gadgets._mrd.header import Header
 from gadgets.numerics._cartesian.sense import MIN_LINES, Coils, centre_block
+from gadgets.numerics._coils.sensitivities import coil_images, coil_sensitivities
 from gadgets.numerics._multiband.two_way import TwoWayEncoding
 from gadgets.numerics._operator.encoding import Encoding
 from gadgets.numerics._phasor import phasor
@@ -31,10 +32,10 @@ def frame_encoding(frame: Frame, header: Header, *, tolerance: float = 0.01) -> 
     slices, the B0 eddy-current phase, and the dephasing in a voxel. `track` has taken the shots' own phases
     out of `frame.data` already. `tolerance` is that of `Encoding`.
 
-    Cartesian lines are placed by their counters, on the encoded matrix. If lines of several coils come
-    without sensitivities, each call finds them by ESPIRiT from the frame's own central lines. A multiband
-    group has its blips, checked against the data, and each slice's ghost. Its field map is the first one,
-    since the step `multiband` does its own tracking. A prescan is refused.
+    Cartesian lines are placed by their counters, on the encoded matrix, with any oversampling. If several
+    coils come without sensitivities, each call finds them from the frame itself, for lines by ESPIRiT. A
+    multiband group has its blips, checked against the data, and each slice's ghost. Its field map is the
+    first one, since the step `multiband` does its own tracking. A prescan is refused.
     """
     expect("frame", frame, Frame, "a Frame")
     expect("header", header, Header, "a Header, such as self.header in a gadget")
@@ -45,6 +46,8 @@ def frame_encoding(frame: Frame, header: Header, *, tolerance: float = 0.01) -> 
     placed = frame if frame.traj.size else replace(frame, traj=trajectory_of(frame))
     shot, maps = frame_shot(placed, header.smart), frame_maps(placed, header.smart)
     if maps.sensitivities is None and len(frame.data) > 1:
+        if header.smart.slices > 1:
+            raise InputError("SMART with several coils needs a fieldmap prescan for their sensitivities")
         maps = replace(maps, sensitivities=_own_sensitivities(frame)[None])
     if not frame.traj.size:
         _warned(grids_of(frame))  # Refuses counters that place no line.
@@ -54,13 +57,15 @@ def frame_encoding(frame: Frame, header: Header, *, tolerance: float = 0.01) -> 
 
 def _own_sensitivities(frame: Frame) -> np.ndarray:
     grids = _warned(grids_of(frame)) if frame.space.trajectory in ("cartesian", "epi") else None
+    if not grids and frame.traj.size:
+        return coil_sensitivities(coil_images(frame.data, frame.traj, frame.space.shape))[0]
     for grid in grids[::-1] if grids else ():
         if grid and (block := centre_block(grid)) is not None:
             mixing, virtual = Coils.calibrate(block, frame.space.shape, _VIRTUAL_COILS)
             return np.tensordot(mixing.conj().T, virtual, 1)
-    cure = f"it needs {MIN_LINES} adjacent central lines" if grids else "take it from the chain 'iterative'"
     raise InputError(
-        f"the frame has {len(frame.data)} coils and no sensitivities; {cure}, or give it maps that have them"
+        f"the frame has {len(frame.data)} coils and no sensitivities; it needs {MIN_LINES} adjacent central "
+        "lines, or give it maps that have them"
     )
 
 

@@ -1,8 +1,11 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from gadgets import InputError, reconstruct
+from client import simulate
+from gadgets import InputError, prepare_frames, reconstruct
 from gadgets.numerics import grid
 
 U = np.linspace(0, 1, 300)
@@ -85,3 +88,25 @@ def test_given_weights_are_used_for_each_echo(weights):
 def test_a_wrong_argument_is_named(wrong):
     with pytest.raises(InputError, match=next(iter(wrong))):
         reconstruct(np.ones((4, 300)), SHOTS["spiral"], **{"matrix": 32} | wrong)
+
+
+@pytest.fixture(scope="module")
+def spiral_in_out():
+    scan = simulate("ge3t-spiral", {"phantom.field_peak_hz": 100}, repetitions=2, slices=1)
+    _, frame = prepare_frames("gridding", scan.study.header, scan.study.messages())
+    options = {"matrix": 64, "dwell_s": 4e-6, "te_s": frame.te_s}
+    return partial(reconstruct, frame.data, frame.traj, **options), frame, scan.truth()["fieldmap_hz"][0, 0]
+
+
+def test_the_echo_time_belongs_to_the_centre_of_k_space(spiral_in_out):
+    image, frame, field_hz = spiral_in_out
+    stated = image(field_hz=field_hz, center_sample=frame.heads["center_sample"][0])
+    assert np.linalg.norm(image(field_hz=field_hz) - stated) < 0.01 * np.linalg.norm(stated)
+
+
+def test_a_transposed_map_and_a_field_of_view_in_metres_are_named(spiral_in_out):
+    image, _, field_hz = spiral_in_out
+    with pytest.warns(UserWarning) as warned:
+        image(field_hz=field_hz.T, fov_mm=0.24)
+    said = " ".join(str(warning.message) for warning in warned if warning.filename == __file__)
+    assert "field_hz.T" in said and "in metres" in said and "--" not in said

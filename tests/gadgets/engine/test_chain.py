@@ -4,6 +4,7 @@ import pytest
 
 from gadgets import Chain, Gadget, GadgetError, Header, InputError, Readout, Space, run_chain
 from gadgets._engine.chain import chain_names
+from gadgets._engine.steps import SOLVERS
 from gadgets._input.text import decode_text
 
 TEXT = 'description = "Größe"\ngadgets = ["assemble", "gridding"]\n[gridding]\nwidth = 6\n'
@@ -166,3 +167,14 @@ def test_smart_answers_to_iterative():
     assert [step.name for step in steps] == [
         "cp" if step.name == "smart" else step.name for step in Chain.named("smart").steps
     ]
+
+
+@pytest.mark.parametrize("name", chain_names())
+def test_every_chain_has_one_solver_to_replace(name):
+    class MyFilter(Gadget):
+        pass
+
+    before = names_of(Chain.named(name))
+    after = names_of(Chain.named(name).with_gadgets(replace={"solver": MyFilter}))
+    ((old, new),) = (pair for pair in zip(before, after, strict=True) if pair[0] != pair[1])
+    assert old in SOLVERS and new == "my_filter"

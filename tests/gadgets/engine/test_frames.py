@@ -82,3 +82,12 @@ def test_objects_describe_themselves_in_a_line(prepared):
     frame, header = prepared
     for thing in (frame, frame.maps, frame_encoding(frame, header), frame.image(abs(frame.solution[0]))):
         assert "64, 64" in repr(thing) and len(repr(thing)) < 200
+
+
+def test_a_trajectory_without_coil_maps_gives_its_own():
+    scan = client.simulate("bruker94-ute", {"matrix": 48}, coils=4, repetitions=1)
+    frame = next(prepare_frames("auto", scan.study.header, scan.study.messages()))
+    assert frame.maps is None or frame.maps.sensitivities is None
+    encoding = frame_encoding(frame, scan.study.header)
+    rest = frame.data - encoding.forward(solved(frame, scan.study.header))
+    assert np.linalg.norm(rest) < 0.1 * np.linalg.norm(frame.data)

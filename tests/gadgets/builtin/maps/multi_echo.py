@@ -18,6 +18,7 @@ class Subject:
     depth: int = 1
     coils: int = 8
     peak_hz: float = 70.0
+    offset_hz: float = 0.0
     te_s: tuple = (0.002, 0.005)
     z: float = 0.0  # Of the middle plane.
 
@@ -32,7 +33,8 @@ class Subject:
         return head * (1 - 0.6 * spots + 0.25 * np.tanh(3 * np.sin(22 * x + 9 * y)) * (y < 0))
 
     def field_hz(self, x, y, z):
-        return self.peak_hz * (np.exp(-(x**2 + (y - 0.2) ** 2 + (z - 0.1) ** 2) / 0.05) + 0.8 * x + 0.5 * z)
+        peak = np.exp(-(x**2 + (y - 0.2) ** 2 + (z - 0.1) ** 2) / 0.05)
+        return self.offset_hz + self.peak_hz * (peak + 0.8 * x + 0.5 * z)
 
     def sensitivities(self, x, y, z):
         turns = np.exp(2j * np.pi * np.arange(self.coils) / self.coils).reshape(-1, 1, 1, 1)
