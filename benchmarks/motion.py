@@ -78,7 +78,7 @@ def true_images(simulation):
 
 def main():
     sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
-    for effects in ("motion", "motion,settling,pulsation"):
+    for effects in ("motion", "motion,phase,settling,pulsation,fat,slope"):
         settings = {"living.effects": effects, "living.poses": POSES.tolist()}
         simulation = client.simulate("ge3t-smart", settings, repetitions=len(POSES))
         header = simulation.study.header
