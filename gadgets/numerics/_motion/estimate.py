@@ -24,7 +24,7 @@ _SHADING_SHARE = 1 / 10  # Of the field of view: the smoothing that shows the co
 _MAX_STEPS = 20
 _REWEIGH_MM = 0.1  # After a shorter step the weights stay, since their matrix is most of the work.
 _BACKGROUND = 0.45  # Of the tissue's level.
-_OUTLIER = 1.5  # In mean residuals.
+_OUTLIER = 1.0  # In mean residuals.
 _MAX_MISFIT = 0.15  # The median residual, as a share of the reference's spread.
 _MIN_CURVATURE = 1e-3  # Of the best-determined direction's.
 
