@@ -10,6 +10,7 @@ from gadgets._mrd.image import Image
 from gadgets.numerics._statistics.glm import Statistic
 
 _MIN_CHANGE = 0.05  # In mm or degrees.
+_MAX_INFLATION = 50  # Of the contrast's variance, which leaves a seventh of its t.
 
 
 class MotionRegressors:
@@ -21,6 +22,8 @@ class MotionRegressors:
     def __init__(self, lags: int) -> None:
         self._held, self._lags = np.zeros(6), lags
         self._without = Fits(lags)  # Of one voxel: what the design alone determines.
+        self._gram: np.ndarray | float = 0.0  # Of one whole row for each repetition.
+        self._rows, self._repetition = 0, -1
 
     def columns(self, image: Image) -> np.ndarray:
         """Shaped (6,), or (0,) for an image that was not realigned."""
@@ -33,6 +36,19 @@ class MotionRegressors:
     def add(self, image: Image, row: np.ndarray) -> None:
         """Take the rest of the image's row."""
         self._without.add(_one_voxel(image), row)
+
+    def drowns(self, image: Image, row: np.ndarray, contrast: np.ndarray) -> bool:
+        """Take the same row, and tell whether the motion now explains nearly all of the contrast."""
+        if image.repetition <= self._repetition:
+            return False
+        whole, size = np.append(row, self._held), len(row)
+        gram = self._gram = self._gram + np.outer(whole, whole)
+        self._rows, self._repetition = self._rows + 1, image.repetition
+        if self._rows < 2 * len(whole):
+            return False
+        gram = gram + 1e-9 * np.diag(np.diag(gram) + 1e-9)
+        alone = contrast @ np.linalg.solve(gram[:size, :size], contrast)
+        return bool(contrast @ np.linalg.inv(gram)[:size, :size] @ contrast > _MAX_INFLATION * alone)
 
     def confounded(self, image: Image, contrast: np.ndarray) -> Statistic | None:
         """A map of zeros, if the contrast would be determined but for the motion."""

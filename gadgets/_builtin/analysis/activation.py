@@ -17,7 +17,7 @@ from gadgets._input.errors import InputError
 from gadgets.numerics._statistics.design import block_response, drift_terms, event_responses
 
 _CONFOUNDED = (
-    "the head moves with the task, so activation cannot be told from motion, and t is 0 while that lasts; "
+    "the head moves with the task, so activation cannot be told from motion, and t stays near 0 meanwhile; "
     "activation.motion_regressors=false relies on realignment alone"
 )
 
@@ -88,6 +88,8 @@ class Activation(Gadget):
             self.fits.add(image, np.append(row, moves))
             if len(moves):
                 self.motion.add(image, row)
+                if self.motion.drowns(image, row, self.contrast):
+                    yield Notice(_CONFOUNDED, "warning")
         model = self.fits.of(image)
         found = model.t_map(np.append(self.contrast, 0 * moves)) if model else None
         if not found and (found := self.motion.confounded(image, self.contrast)):

@@ -17,9 +17,10 @@ from gadgets.numerics._motion.resample import filter_axis
 from gadgets.numerics._solvers.smooth import tissue_level
 
 # The smoothing's scale, the points, the last step in mm, and whether it gives the answer.
-_LEVELS = ((2.5, 1200, 0.1, False), (0.15, 6000, 0.01, True))
+_LEVELS = ((2.5, 1200, 0.1, False), (0.15, 6000, 0.02, True))
 _SIGMA_SHARE = 1 / 80  # Of the field of view.
 _MIN_SIGMA_VOXELS = 0.7
+_NO_SIGMA = 0.2  # In voxels. A narrower Gaussian changes nothing.
 _SHADING_SHARE = 1 / 10  # Of the field of view: the smoothing that shows the coils' shading.
 _MAX_STEPS = 20
 _REWEIGH_MM = 0.1  # After a shorter step the weights stay, since their matrix is most of the work.
@@ -129,7 +130,7 @@ class _Level:
 
     def fit(self, volume: np.ndarray, pose: np.ndarray, usable: np.ndarray) -> Estimate:
         smooth, count = self._smooth(volume), self._freedoms.shape[1]
-        robust, moved_mm = np.ones(len(self._reference)), np.inf
+        moved_mm = np.inf
         if not self._in_plane:
             usable = ndimage.minimum_filter1d(usable, 3) + 0.01 * usable
         matrix, to_index = as_matrix(pose), np.linalg.inv(self._affine)
@@ -142,19 +143,23 @@ class _Level:
                 break
             if self._in_plane and self._kinds.any() and not step:
                 self._design[:, 2] = self._slopes[:, 2] * self._contrast_left(smooth / gain, places)
-            change = (values / gain - self._reference) / self._shading
-            for _ in range(1 if step else 2):  # The first step has no residuals to weigh by.
-                if moved_mm > _REWEIGH_MM:
-                    held = (weights * robust).astype(np.float32)
-                    gram = _gram(self._design, held)
-                solution = np.linalg.solve(gram, (held * change.astype(np.float32)) @ self._design)
+            change = ((values / gain - self._reference) / self._shading).astype(np.float32)
+            if not step:  # A rough fit gives the first residuals to weigh by.
+                some = np.s_[:: max(len(change) // (10 * self._design.shape[1]), 1)]
+                rough, held = self._design[some], weights[some].astype(np.float32)
+                solution = np.linalg.solve(_gram(rough, held), (held * change[some]) @ rough)
                 residual = np.abs(change - self._design @ solution.astype(np.float32))
-                typical = max(float(np.median(residual[weights > 0])), 1e-6)
-                robust = self._robust(residual / typical, weights)
+            if moved_mm > _REWEIGH_MM:
+                held = (weights * self._robust(residual, weights)).astype(np.float32)
+                gram = _gram(self._design, held)
+            solution = np.linalg.solve(gram, (held * change) @ self._design)
+            residual = np.abs(change - self._design @ solution.astype(np.float32))
             matrix = matrix @ as_matrix(-self._freedoms @ solution[:count])
             if (moved_mm := np.abs(solution[:count]).max()) < self._last_step_mm:
                 curvatures = np.linalg.eigvalsh(gram[:count, :count])
-                alike = typical < _MAX_MISFIT * np.std(self._reference / self._shading)
+                alike = np.median(residual[weights > 0]) < _MAX_MISFIT * np.std(
+                    self._reference / self._shading
+                )
                 determined = curvatures[0] > _MIN_CURVATURE * curvatures[-1]
                 return Estimate(as_pose(matrix), bool(alike and determined))
         return Estimate(as_pose(matrix), False)
@@ -168,6 +173,7 @@ class _Level:
 
     def _robust(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Cauchy's weights, with a variance for each kind of edge."""
+        residual = residual / max(float(np.median(residual[weights > 0])), 1e-6)
         variance = np.square(self._by_kind(residual * weights, weights)) + 1e-3
         # Where the contrast is badly modelled, neighbours err alike, and so count for less still.
         return variance**-0.4 / (variance + np.square(residual / _OUTLIER))
@@ -182,7 +188,7 @@ class _Level:
         return (np.bincount(self._kinds, above) / (np.bincount(self._kinds, below) + 1e-12))[self._kinds]
 
     def _smooth(self, volume: np.ndarray) -> np.ndarray:
-        return _filtered(volume, self._filters)
+        return _filtered(volume, self._filters) if self._sigmas.max() > _NO_SIGMA else volume
 
     def _derivative(self, smooth: np.ndarray, axis: int, taps: list[float]) -> np.ndarray:
         return ndimage.correlate1d(smooth, taps, axis, mode="nearest") * bool(self._sigmas[axis])

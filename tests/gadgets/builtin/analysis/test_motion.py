@@ -174,6 +174,7 @@ def test_a_jerk_that_follows_the_task_is_no_activation():
     assert active(plain).sum() > 100
     assert active(corrected).sum() < 15  # Chance gives 7.
     means = [np.array([one["mean"] for one in records(found, "region")]) for found in (plain, corrected)]
+    assert "cannot be told" not in said(corrected)
     assert len(means[1]) == 32 and means[1].std() < 0.2 * means[0].std()
     assert [one["on"] for one in records(plain, "task")] == [bool(n // 8 % 2) for n in range(32)]
 
