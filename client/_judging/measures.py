@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from gadgets import Image, InputError
-from gadgets._engine.messages import SETTLING
 
 Truth = Mapping[str, np.ndarray]
 
@@ -40,8 +39,6 @@ def measure(images: Iterable[Image], truth: Truth) -> dict[str, float]:
     ):
         if quantity in quantities and (name := quantity if quantity in truth else key) in truth:
             errors |= judge(series_of(images, quantity, truth), truth[name].astype(float), truth)
-    if "field_rmse_hz" in errors:
-        errors |= _jitter(images, truth)
     return {name: float(value) for name, value in errors.items()}
 
 
@@ -73,21 +70,9 @@ def _field(got: np.ndarray, want: np.ndarray, truth: Truth) -> dict[str, float]:
     errors = {"field_rmse_hz": np.sqrt(np.mean(error_hz**2))}
     if want_hz.any():
         errors["field_nrmse"] = np.linalg.norm(error_hz) / np.linalg.norm(want_hz)
+    if len(got) > 1:
+        errors["field_jitter_hz"] = error_hz.std(0, ddof=1).mean()
     return errors
-
-
-def _jitter(images: list[Image], truth: Truth) -> dict[str, float]:
-    """The field's error over time, once its first maps have settled. Until then they move on purpose.
-
-    Maps that settle again after a jerk count, since the limits hold there too.
-    """
-    unsettled = {image.repetition for image in images if SETTLING in image.meta}
-    first = next((n for n, rep in enumerate(truth["reps"].tolist()) if rep not in unsettled), 0)
-    error_hz = (
-        series_of(images, "fieldmap", truth) - truth["fieldmap" if "fieldmap" in truth else "fieldmap_hz"]
-    )
-    error_hz = error_hz[first if len(error_hz) - first > 1 else 0 :, truth["mask"]]
-    return {"field_jitter_hz": error_hz.std(0, ddof=1).mean()} if len(error_hz) > 1 else {}
 
 
 def _decay(got: np.ndarray, want: np.ndarray, truth: Truth) -> dict[str, float]:

@@ -170,8 +170,8 @@ def test_every_preset_takes_a_living_subject_in_a_helmet(name):
     assert simulation.truth()["motion"][-1].any()
 
 
-@pytest.mark.parametrize(("settling", "jitters"), [(0, False), (2, True)])
-def test_only_the_first_settling_stays_out_of_the_jitter(settling, jitters):
+@pytest.mark.parametrize("settling", [0, 2])
+def test_maps_that_are_settling_count_in_the_jitter(settling):
     truth = scan("", slices=3, repetitions=4).truth()
     images = [
         Image(data=truth["fieldmap_hz"][r, s] + (r == settling), quantity="fieldmap", repetition=r, slice=s)
@@ -181,7 +181,7 @@ def test_only_the_first_settling_stays_out_of_the_jitter(settling, jitters):
         [replace(i, meta={"Settling": 1}) if i.repetition == settling else i for i in images], truth
     )
     assert found["field_rmse_hz"] == pytest.approx(0.5, abs=1e-3)
-    assert found["field_jitter_hz"] == pytest.approx(0.5 * jitters, abs=1e-3)
+    assert found["field_jitter_hz"] == pytest.approx(0.5, abs=1e-3)
 
 
 def test_check_judges_images_where_the_head_is_and_the_motion_records():
