@@ -76,6 +76,7 @@ def reconstruct(
         raise InputError(f"dwell_s must be in seconds, such as 4e-6, not {dwell_s:g}")
     if not ((times_s >= 0) & (times_s < 10)).all():
         raise InputError(f"te_s must be in seconds, such as 0.03, not {times_s.tolist()}")
+    _doubt_echo_times(times_s)
     center_sample = _center_sample(center_sample, k, dwell_s, times_s.min())
     if len(echoes) > 1 and not dwell_s and chain == "auto":
         raise InputError('several echoes give a field map, which needs dwell_s; give it, or chain="gridding"')
@@ -109,6 +110,13 @@ def reconstruct(
             warnings.warn(_reworded(result.text), stacklevel=3)
     images += _complex(images) if quantity == "complex" else []
     return to_xarray(images) if as_xarray else _picked(images, quantity)
+
+
+def _doubt_echo_times(times_s: np.ndarray) -> None:
+    if times_s.max() >= 1:
+        warnings.warn(f"te_s reaches {times_s.max():g} s; if that is in ms, give it in s", stacklevel=4)
+    if len(np.unique(times_s)) < len(times_s):
+        warnings.warn("te_s repeats an echo time, and equal ones tell nothing of the field", stacklevel=4)
 
 
 def _center_sample(given: int | None, k: np.ndarray, dwell_s: float, te_s: float) -> int:

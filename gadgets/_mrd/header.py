@@ -109,6 +109,7 @@ class Header:
         noise_bandwidth: The receiver's noise bandwidth, relative to its sampling rate.
         parameters: The header's user parameters, by name.
         diffusion_counter: The counter that numbers the diffusion weightings, such as "user_0", or "".
+        echo_spacing_s: The time from one line of an echo train to the next.
     """
 
     spaces: tuple[Space, ...]
@@ -121,6 +122,7 @@ class Header:
     noise_bandwidth: float | None = None
     parameters: UserParameters = field(default_factory=dict)
     diffusion_counter: str = ""
+    echo_spacing_s: float | None = None
 
     def __repr__(self) -> str:
         """Without the user parameters, which may hold a whole field map."""

@@ -71,6 +71,7 @@ def parse_header(xml: str | bytes) -> Header:
         raise InputError("the MRD header has no <encoding>; add one with encodedSpace/matrixSize")
     echoes_ms = (_number(te, ".") for te in root.findall("sequenceParameters/TE"))
     tr_ms = _number(root, "sequenceParameters/TR")
+    spacing_ms = _number(root, "sequenceParameters/echo_spacing")
     return Header(
         spaces=spaces,
         te_s=tuple(te / 1e3 for te in echoes_ms if te is not None),
@@ -82,6 +83,7 @@ def parse_header(xml: str | bytes) -> Header:
         noise_bandwidth=_number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth"),
         parameters=_user_parameters(root.find("userParameters")),
         diffusion_counter=root.findtext("sequenceParameters/diffusionDimension", "").strip(),
+        echo_spacing_s=spacing_ms / 1e3 if spacing_ms else None,
     )
 
 
@@ -192,6 +194,7 @@ def format_header(header: Header) -> str:
     timing = {
         "TR": header.tr_s and round(header.tr_s * 1e3, 9),
         "TE": [round(te_s * 1e3, 9) for te_s in header.te_s],
+        "echo_spacing": header.echo_spacing_s and round(header.echo_spacing_s * 1e3, 9),
         "diffusionDimension": header.diffusion_counter or None,
     }
     content = {

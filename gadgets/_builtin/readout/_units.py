@@ -10,7 +10,7 @@ from gadgets._engine.messages import Frame
 from gadgets._input.errors import InputError
 from gadgets._mrd.header import Space
 
-Units = Literal["cycles/pixel", "radians", "cycles/fov", "1/m"]
+Units = Literal["cycles/pixel", "radians", "cycles/fov", "1/m", "nyquist"]
 MAX_REACH = 0.6  # Cycles per pixel. Measured trajectories overshoot 0.5 a little.
 _MIN_REACH = 0.35
 
@@ -19,7 +19,7 @@ def to_cycles_per_pixel(units: Units, space: Space, axes: int) -> np.ndarray:
     """The factor for each of the first `axes` columns."""
     matrix, fov_m = np.array(space.matrix[:axes]), np.array(space.fov_mm[:axes]) / 1e3
     factors = {"cycles/pixel": 1.0, "radians": 0.5 / np.pi, "cycles/fov": 1 / matrix, "1/m": fov_m / matrix}
-    return np.full(axes, factors[units], np.float32)
+    return np.full(axes, (factors | {"nyquist": 0.5})[units], np.float32)
 
 
 def fitting_units(traj: np.ndarray, space: Space) -> list[Units]:
@@ -27,6 +27,8 @@ def fitting_units(traj: np.ndarray, space: Space) -> list[Units]:
     reach = np.abs(traj).max(axis=0)
     fits: dict[bytes, Units] = {}
     for units in get_args(Units):
+        if units == "nyquist":  # It is never guessed, since a matrix of half the right size looks the same.
+            continue
         factors = to_cycles_per_pixel(units, space, len(reach))
         if _MIN_REACH <= (reach * factors).max() <= MAX_REACH:
             fits.setdefault(factors.tobytes(), units)

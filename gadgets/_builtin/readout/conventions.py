@@ -26,7 +26,7 @@ from gadgets._mrd.heads import NOT_IMAGING, sample_times_s
 from gadgets._mrd.raw import Readout, Waveform
 
 _MAX_WAITING = 256
-_CURE = "set conventions.trajectory_units to cycles/pixel, radians, cycles/fov or 1/m"
+_CURE = "set conventions.trajectory_units to cycles/pixel, radians, cycles/fov, 1/m or nyquist (edges at ±1)"
 
 
 class Conventions(Gadget):
@@ -34,7 +34,8 @@ class Conventions(Gadget):
 
     class Params(Parameters):
         trajectory_units: Literal["auto", Units] = "auto"
-        """`auto` takes cycles/pixel within ±0.5, and otherwise guesses once from the reach."""
+        """`auto` takes cycles/pixel within ±0.5, and otherwise guesses once from the reach. `nyquist` has
+        the edges at ±1."""
         third_column: Literal["auto", "kz", "weights"] = "auto"
         """A trajectory's third column. `auto` takes kz in 3D, and density weights in 2D or in a stack."""
         conjugate: bool | Literal["auto"] = "auto"

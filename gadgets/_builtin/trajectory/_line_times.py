@@ -13,7 +13,9 @@ from gadgets._mrd.header import Header
 from gadgets._mrd.header_extras import EXTERNAL_PRESCAN, FIELD_MAP
 
 
-def timed(frame: Frame, spacing_ms: float | None, guess: bool) -> Generator[Notice, None, Frame]:
+def timed(
+    frame: Frame, header: Header, spacing_ms: float | None, guess: bool
+) -> Generator[Notice, None, Frame]:
     """The frame with each line at its time in the train, without which a field map would do nothing.
 
     With `guess`, lines whose spacing nothing states are taken to follow each other without a pause.
@@ -30,12 +32,16 @@ def timed(frame: Frame, spacing_ms: float | None, guess: bool) -> Generator[Noti
     is_said_to_be = spacing_ms and not frame.space_index
     if np.ptp(frame.times_s[middles]) > 2 * line_s or not (is_train or is_said_to_be):
         return frame
-    if not (spacing_s := (spacing_ms or 0) / 1e3 or _stated_spacing_s(frame)):
+    spacing_s = (spacing_ms or 0) / 1e3 or _stated_spacing_s(frame)
+    # Some headers hold the effective spacing, or another unit, which no train of these lines can have.
+    if not (spacing_s or frame.space_index) and 0.95 * line_s <= (header.echo_spacing_s or 0) <= 10 * line_s:
+        spacing_s = header.echo_spacing_s or 0.0
+    if not spacing_s:
         if not guess:
             return frame
         yield Notice(
-            "the header gives no echo spacing, so the lines are taken to follow without a pause, and "
-            "some distortion may remain; set epi_lines.echo_spacing_ms",
+            "the header gives no echo spacing that fits the lines, so they are taken to follow without a "
+            "pause, and some distortion may remain; set epi_lines.echo_spacing_ms",
             "warning",
         )
     after_s = np.zeros(len(lengths))

@@ -44,7 +44,7 @@ class EpiLines(Gadget):
         interval: int = Field(1, ge=1)
         """Measure a slice's navigators every so many repetitions. The ghost drifts over minutes."""
         echo_spacing_ms: float | None = Field(None, gt=0, le=100)
-        """The time from one line to the next, by which a field map acts. Default: the trapezoid's length."""
+        """The time from one line to the next, by which a field map acts. Default: the header's."""
 
     stage = "readout"
     params: Params
@@ -92,7 +92,7 @@ class EpiLines(Gadget):
 
     def _timed(self, frame: Frame) -> Generator[Notice, None, Frame]:
         guess = promises_field_map(self.header) and self.params.unflagged != "skip"
-        return timed(frame, self.params.echo_spacing_ms, guess)
+        return timed(frame, self.header, self.params.echo_spacing_ms, guess)
 
     def _measure(self, frame: Frame, key: tuple[int, int]) -> Iterator[Message]:
         # The next repetition's navigators come before the line that ends a frame without flags.

@@ -5,7 +5,7 @@ import pytest
 from scipy.io import loadmat
 
 from client import simulate
-from gadgets import InputError, prepare_frames, reconstruct
+from gadgets import GadgetError, InputError, prepare_frames, reconstruct
 from gadgets.numerics import grid
 
 U = np.linspace(0, 1, 300)
@@ -110,3 +110,20 @@ def test_a_transposed_map_and_a_field_of_view_in_metres_are_named(spiral_in_out)
         image(field_hz=field_hz.T, fov_mm=0.24)
     said = " ".join(str(warning.message) for warning in warned if warning.filename == __file__)
     assert "field_hz.T" in said and "in metres" in said and "--" not in said
+
+
+@pytest.mark.parametrize(("te_s", "words"), [([2, 4], "if that is in ms"), ([0.002, 0.002], "repeats")])
+def test_unlikely_echo_times_are_named(te_s, words):
+    k = turned(np.linspace(0, 0.5, 16), 24)
+    with pytest.warns(UserWarning, match=words):
+        reconstruct(np.ones((2, *k.shape)), k, matrix=16, te_s=te_s, chain="gridding")
+
+
+def test_a_trajectory_with_its_edges_at_one_has_a_unit():
+    k = turned(np.linspace(0, 0.5, 16), 24)
+    with pytest.raises(GadgetError, match="nyquist"):
+        reconstruct(np.ones(k.shape), 2 * k, matrix=16)
+    image = reconstruct(
+        np.ones(k.shape), 2 * k, matrix=16, settings={"conventions.trajectory_units": "nyquist"}
+    )
+    np.testing.assert_allclose(image, reconstruct(np.ones(k.shape), k, matrix=16), rtol=1e-4)

@@ -159,16 +159,22 @@ def test_timed_trains_that_are_too_short_are_warned_of():
 
 
 @pytest.mark.parametrize(
-    ("ramps", "settings", "warns"),
-    [(True, {}, False), (False, {"epi_lines.echo_spacing_ms": 0.28}, False), (False, {}, True)],
+    ("ramps", "settings", "spacing_s", "warns"),
+    [
+        (True, {}, None, False),
+        (False, {"epi_lines.echo_spacing_ms": 0.28}, None, False),
+        (False, {}, None, True),
+        (False, {}, 280e-6, False),
+        (False, {}, 70e-6, True),
+    ],
 )
-def test_a_field_map_moves_an_image_of_single_lines_back(ramps, settings, warns):
+def test_a_field_map_moves_an_image_of_single_lines_back(ramps, settings, spacing_s, warns):
     field_hz, readouts = 330.0, []  # Three pixels along y.
     for row, line in enumerate(scan(delay=0, phase=0, ramps=ramps)):
         times_s = (row - N // 2) * 280e-6 + (np.arange(SAMPLES) - SAMPLES // 2) * 4e-6
         readouts.append(replace(line, data=line.data * np.exp(-2j * np.pi * field_hz * times_s)))
     given = {FIELD_MAP: pack(np.full((1, N, N), field_hz))}
-    header = replace(header_of(RAMPS if ramps else {}), parameters=given)
+    header = replace(header_of(RAMPS if ramps else {}), parameters=given, echo_spacing_s=spacing_s)
     out = list(run_chain("auto", header, readouts, settings))
     (image,) = [m.data for m in out if isinstance(m, Image) and m.quantity == "magnitude"]
     assert any("no echo spacing" in m.text for m in out if isinstance(m, Notice)) == warns
