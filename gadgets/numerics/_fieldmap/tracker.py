@@ -146,6 +146,7 @@ class FieldTracker:
             search = FatSearch.of(search, self.fat_hz)
             for _ in range(2):  # The fat has misled the first map too, and each round leaves a third of that.
                 search = replace(search, steps=self.steps).begun()
+            search = search.step() if search.steps else search  # The first map sent must be near the last.
         search = search if self.spread else search.settled()
         return FieldState.from_search(search).changed(steady=steady), search.shot.data
 
