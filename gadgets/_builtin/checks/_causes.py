@@ -26,7 +26,8 @@ def likely_causes(header: Header, image: Image) -> str:
         (not modelled, "off-resonance, which is not corrected (give --field-map, or try --chain fieldtrack)"),
         (
             not corrected,
-            "gradient delays (try --set self_delay.mode=on)",
+            "gradient delays (set delays.x_samples and delays.y_samples, or, unless the readouts only run "
+            "outwards, try --set self_delay.mode=on)",
         ),
         (bool(corrected), f"a trajectory that {corrected} has corrected wrongly (measure it with pencils)"),
         (True, "the trajectory's scale (check the matrix, or --set conventions.trajectory_units)"),

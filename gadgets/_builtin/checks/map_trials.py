@@ -7,17 +7,22 @@ import numpy as np
 from gadgets._builtin._common.signal_model import frame_shot
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Maps, Message, Notice
-from gadgets.numerics._consistency.alternatives import ALTERNATIVES, levelled, sharpness
+from gadgets.numerics._consistency.alternatives import ALTERNATIVES, levelled
 from gadgets.numerics._consistency.misfit import misfit_of_centre
+from gadgets.numerics._consistency.sharpness import blurs, sharpness
 from gadgets.numerics._fieldmap.search import revisits_k_space
 from gadgets.numerics._shot import Shot
 
 _QUIET_REPETITIONS = 3  # In which a live scan has the most to do.
 _MIN_MISFIT = 0.15
+_MIN_CYCLES = 0.1  # Over a readout. A weaker field blurs nothing.
 _BETTER = 0.6  # Of the map's own misfit.
 _BETTER_THAN_NONE = 0.8  # A weaker map is easier to fit, so beating the map's own misfit is not enough.
-_SHARPER = 1.1
+_SHARPER, _FAR_SHARPER, _SHARPER_THAN_NONE = 1.12, 1.2, 1.03
+_FLATTER, _FLATTER_THAN_NONE = 2.0, 1.3
+_ALIKE = 0.7
 _DWELL = "check the dwell time (--set conventions.dwell_us) and the echo times"
+_ELSEWHERE = "check that it is of this slice and this shim"
 _CURES = {
     "negated": "negate a given map, or check the order of the echo times",
     "halved": _DWELL,
@@ -80,12 +85,35 @@ class MapTrials(Gadget):
         if found < min(_BETTER * own, _BETTER_THAN_NONE * unmapped):
             # Drift and breathing shift a sound map as a whole, which a trial may undo by chance.
             if found < _BETTER * _misfit(shot, levelled(maps, ALTERNATIVES[best](maps))):
-                yield _verdict(best, f"the misfit falls from {own:.2f} to {found:.2f}")
-        elif is_given and len(shot.modulation) == 1 and not revisits_k_space(shot):
-            # One pass fits under any map, but only the right one focuses it.
-            given, none, negated = (sharpness(shot, sign * maps.field_hz) for sign in (1, 0, -1))
-            if negated > _SHARPER * max(given, none):
-                yield _verdict("negated", f"the image is {negated / given - 1:.0%} sharper")
+                yield _verdict(f"the misfit falls from {own:.2f} to {found:.2f}", best)
+        elif not revisits_k_space(shot) and blurs(shot):
+            yield from _by_sharpness(shot, maps, is_given)
+
+
+def _by_sharpness(shot: Shot, maps: Maps, is_given: bool) -> Iterator[Notice]:
+    """One pass fits under any map, but only the right one focuses it."""
+    if np.abs(maps.field_hz).max() * np.ptp(shot.times_s) < _MIN_CYCLES:
+        return
+    own, none = sharpness(shot, maps.field_hz), sharpness(shot, 0 * maps.field_hz)
+    if own.over(none) > _SHARPER_THAN_NONE or own.flatness > _FLATTER_THAN_NONE * none.flatness:
+        return
+    names = _CURES if is_given else _OF_MEASURED_MAPS
+    tried = {name: sharpness(shot, ALTERNATIVES[name](maps).field_hz) for name in names}
+    sharpest = max(tried, key=lambda name: tried[name].over(none))
+    sharp, flat = tried[sharpest], max(tried.values(), key=lambda one: one.flatness)
+    # A steep field distorts more than it blurs, and then shows better in the phase.
+    is_flatter = flat.flatness > max(_FLATTER * own.flatness, _FLATTER_THAN_NONE * none.flatness)
+    # If a sound map is steep, a weaker or a turned one can be a little sharper. A negated one is not.
+    is_sharper = sharp.over(own) > (_SHARPER if sharpest == "negated" else _FAR_SHARPER)
+    is_beaten = is_flatter and flat.flatness > _FLATTER * sharp.flatness
+    if is_sharper and sharp.over(none) > _SHARPER_THAN_NONE and not is_beaten:
+        yield _verdict(f"the image is {sharp.over(own) - 1:.0%} sharper", sharpest)
+    elif is_given and is_flatter and flat.sparsity > min(own.sparsity, 0.9 * none.sparsity):
+        # A field that slopes along one axis looks the same negated and flipped.
+        alike = (name for name in tried if tried[name].flatness > _ALIKE * flat.flatness)
+        yield _verdict("the image's phase is far smoother", *alike)
+    elif is_given and none.over(own) > _SHARPER:
+        yield _verdict(f"the image is {none.over(own) - 1:.0%} sharper", "removed")
 
 
 def _misfit(shot: Shot, maps: Maps) -> float:
@@ -93,9 +121,10 @@ def _misfit(shot: Shot, maps: Maps) -> float:
     return np.inf if found is None else found
 
 
-def _verdict(name: str, evidence: str) -> Notice:
+def _verdict(evidence: str, *names: str) -> Notice:
+    cures = dict.fromkeys(_CURES.get(name, _ELSEWHERE) for name in names)
     return Notice(
         f"the data contradict the first field map, so the images and maps may be wrong: {evidence} when the "
-        f"map is {name}; {_CURES[name]}",
+        f"map is {' or '.join(names)}; {'; '.join(cures)}",
         "warning",
     )

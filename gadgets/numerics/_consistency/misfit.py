@@ -27,35 +27,59 @@ _MIN_SNR = 3.0  # In power.
 _CENTRE_MATRIX = {2: 32, 3: 12}
 _MAX_CENTRE_SAMPLES = 10_000
 _MIN_READOUTS = 16
+_STRETCH, _MIN_STRETCHES, _MAX_STRETCHES = 32, 16, 96  # Of outer samples, for the noise's spectrum.
+_EXCESS = 0.5  # The share of the noise's bound that is a margin.
+_MAX_HIDDEN = 0.25
 _MIN_SECOND_LOOK = 0.08  # A misfit below this is not worth explaining.
 
 
 def misfit(
-    data: np.ndarray, predicted: np.ndarray, radius: np.ndarray, axes: int, noise: float
+    data: np.ndarray,
+    predicted: np.ndarray,
+    radius: np.ndarray,
+    axes: int,
+    noise: float,
+    max_hidden: float = np.inf,
 ) -> float | None:
     """The misfit of `predicted` to `data`, both (coils, samples), in a k-space of so many `axes`.
 
-    `radius` is |k| in cycles per field of view, and `noise` is σ² summed over the coils.
+    `radius` is |k| in cycles per field of view, and `noise` is σ² summed over the coils. As that is an upper
+    bound, it may hide a misfit. If the hidden one could pass `max_hidden`, the answer is None and not 0.
     """
     if not radius.size:
         return None
     shell = radius.astype(np.int64)
     weights = (shell + 0.5) ** (axes - 1) / np.bincount(shell)[shell]
     signal, left = (np.average(_power(part), weights=weights) - noise for part in (data, data - predicted))
-    return float(np.sqrt(max(left, 0) / signal)) if signal > _MIN_SNR * noise else None
+    if signal <= _MIN_SNR * noise or (left <= 0 and _EXCESS * noise > max_hidden**2 * signal):
+        return None
+    return float(np.sqrt(max(left, 0) / signal))
 
 
 def noise_power(data: np.ndarray, radius: np.ndarray) -> float:
     """An upper bound of σ², summed over the coils, from the outer samples of `data` (coils, samples).
 
-    Along an oversampled readout, second differences remove the signal that is left there. They overweigh
-    the edge of the receiver's band, where its filter weakens the noise, so their figure is doubled.
+    Signal is left there, but it fills only the middle of the receiver's band. Long readouts show the rest
+    in their spectrum. For short ones second differences must do. They overweigh the edge of the band, where
+    the receiver's filter weakens the noise, so their figure is doubled.
     """
     outer = np.flatnonzero(radius[1:-1] >= np.quantile(radius, 0.8))[-_MAX_CENTRE_SAMPLES:]
     if not outer.size:
         return np.inf
+    stretches = outer[: len(outer) // _STRETCH * _STRETCH].reshape(-1, _STRETCH)
+    stretches = stretches[np.ptp(stretches, axis=1) < _STRETCH][-_MAX_STRETCHES:]
+    if len(stretches) >= _MIN_STRETCHES:
+        return _spectral_floor(data[:, stretches])
     before, here, after = (data[:, outer + step] for step in range(3))
     return float(min(_power(here).mean(), 2 * _power(before - 2 * here + after).mean() / 6))
+
+
+def _spectral_floor(stretches: np.ndarray) -> float:
+    """The power of (coils, stretches, samples) in the quietest part of the band, with a margin for chance."""
+    window = np.hanning(_STRETCH + 2)[1:-1]
+    spectrum = _power(np.fft.fft(stretches * window)).mean(0) / np.square(window).sum()
+    passed = np.fft.fftshift(spectrum)[_STRETCH // 8 : 1 - _STRETCH // 8]
+    return 1.5 * float(np.convolve(passed, np.ones(4) / 4, "valid").min())
 
 
 def misfit_of_image(shot: Shot, maps: Maps) -> float | None:
@@ -67,7 +91,8 @@ def misfit_of_image(shot: Shot, maps: Maps) -> float | None:
     if maps.image is None:
         return None
     predicted = shot.encoding(maps).forward(maps.image)  # Of all samples, whose plan is at hand.
-    return misfit(data[:, kept], predicted[:, kept], radius[kept], len(shot.shape), noise_power(data, radius))
+    noise = noise_power(data, radius)
+    return misfit(data[:, kept], predicted[:, kept], radius[kept], len(shot.shape), noise, _MAX_HIDDEN)
 
 
 def falls_short(shot: Shot) -> bool:

@@ -14,6 +14,7 @@ from gadgets.numerics._phasor import phasor
 from gadgets.numerics._solvers.smooth import signal_weights, smooth
 
 FIELD_BETA = 2.0
+_MAX_LEVEL_HZ = 250.0
 _MIN_PLANE_SHARE = 0.01  # Of the strongest plane's weight.
 
 
@@ -40,7 +41,21 @@ def unwrapped_field(echoes: np.ndarray, te_s: Sequence[float]) -> np.ndarray:
     product = (echoes[1] * echoes[0].conj().astype(np.complex128)).sum(0)
     turns_hz = (np.angle(product) - unwrapped_phase(product)) / (2 * np.pi * (te_s[1] - te_s[0]))
     first_hz = (wrapped_hz + turns_hz).astype(np.float32)
-    return first_hz + field_from_echoes(echoes * phasor(-np.multiply.outer(te_s, first_hz))[:, None], te_s)
+    left = echoes * phasor(-np.multiply.outer(te_s, first_hz))[:, None]
+    if len(echoes) > 2 and (level_hz := _level_hz(left, te_s)):
+        first_hz, left = first_hz + level_hz, (left.T * phasor(-level_hz * np.array(te_s))).T
+    return first_hz + field_from_echoes(left, te_s)
+
+
+def _level_hz(echoes: np.ndarray, te_s: Sequence[float]) -> float:
+    """The multiple of 1 / ΔTE that the first two echoes hide, if later and uneven ones clearly show it."""
+    sums = np.array([np.vdot(echoes[0].astype(complex), echo) for echo in echoes[2:]])
+    levels_hz = np.array([0, 1, -1, 2, -2, 3, -3]) / (te_s[1] - te_s[0])
+    levels_hz = levels_hz[np.abs(levels_hz) <= _MAX_LEVEL_HZ]
+    turns = phasor(-np.outer(levels_hz, np.subtract(te_s[2:], te_s[0])))
+    agreement = (turns @ sums).real / (np.abs(sums).sum() or 1)
+    clear = (agreement > 0.95) & (agreement > agreement[0] + 0.3)
+    return float(levels_hz[clear.argmax()])
 
 
 def extended_field(field_hz: np.ndarray) -> np.ndarray:

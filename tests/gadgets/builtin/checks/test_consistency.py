@@ -107,7 +107,11 @@ def test_a_real_spiral_of_one_pass_shows_its_maps_sign_by_its_sharpness(shared):
     for sign in (1, -1):
         header = replace(study.header, parameters={FIELD_MAP: pack(sign * field_hz[None])})
         warnings = outcome("cp", header, study.messages())[1]
-        assert ["sharper when the map is negated" in text for text in warnings] == [True] * (sign < 0)
+        assert len(warnings) == 2 * (sign < 0)
+    assert "own echoes contradict" in warnings[0] and "sharper when the map is negated" in warnings[1]
+    swapped = open_study(shared / "real/spiral-two-echo/resphantom2.mat", **options | {"variable": "d2,d1"})
+    (warning,) = outcome("cp", swapped.header, swapped.messages())[1]
+    assert "order of the echo times" in warning
 
 
 def test_a_real_and_very_steep_map_raises_no_alarm(shared):
