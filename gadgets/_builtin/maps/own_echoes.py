@@ -78,7 +78,7 @@ class OwnEchoes(Gadget):
             return maps
         yield Notice(
             "the field map comes from the scan's own echoes, which tell it up to multiples of "
-            f"{period_hz:.0f} Hz; each slice gets the multiple that makes it sharpest"
+            f"{period_hz:.0f} Hz; the multiple that gives the sharpest image is taken"
         )
         if not level_hz:
             return maps

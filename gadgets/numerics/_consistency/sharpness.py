@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from gadgets._engine.messages import Maps
 from gadgets.numerics._coils.compress import strongest_coils
+from gadgets.numerics._fieldmap.planes import strongest_plane
 from gadgets.numerics._fourier.density.weights import density_weights
 from gadgets.numerics._operator.encoding import COARSE_TOLERANCE
 from gadgets.numerics._shot import Shot, fewer_coils
@@ -55,7 +56,11 @@ def sharpness(shot: Shot, field_hz: np.ndarray) -> Sharpness:
 
 def sharpest_level_hz(shot: Shot, field_hz: np.ndarray, period_hz: float) -> float | None:
     """The multiple of `period_hz` to add to a map that is known only up to those. None if none shows."""
-    if period_hz > _MAX_LEVEL_HZ or period_hz * np.ptp(shot.times_s) < _MIN_BLUR_CYCLES or not blurs(shot):
+    if period_hz > _MAX_LEVEL_HZ or period_hz * np.ptp(shot.times_s) < _MIN_BLUR_CYCLES:
+        return None
+    if plane := strongest_plane(shot):
+        shot, field_hz = plane[1], field_hz[:, plane[0]]
+    if not blurs(shot):
         return None
     level_hz, best = 0.0, sharpness(shot, field_hz)
     for step_hz in (period_hz, -period_hz):

@@ -27,6 +27,13 @@ def by_planes(shot: Shot, maps: Maps, solve: Callable[[Shot, Maps], np.ndarray])
     return np.stack([*planes], -3)
 
 
+def strongest_plane(shot: Shot) -> tuple[int, Shot] | None:
+    """The number and the 2D shot of the plane with the most signal. None unless it is a whole stack."""
+    if not (kinds := _kinds_of_partition(shot)) or len(kinds[0]) < shot.shape[0]:
+        return None
+    return max(enumerate(_planes(shot, kinds[0])), key=lambda pair: float(np.abs(pair[1].data).sum()))
+
+
 def _kinds_of_partition(shot: Shot) -> list[np.ndarray]:
     """For each set of partitions that are sampled alike, the samples' numbers as (partitions, samples)."""
     if len(shot.shape) != 3 or len(shot.modulation) > 1:

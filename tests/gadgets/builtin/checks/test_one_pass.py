@@ -78,3 +78,11 @@ def test_a_misfit_that_the_noise_could_hide_is_not_called_zero():
     data, radius = np.ones((1, 100)), np.linspace(0, 20, 100)
     assert misfit(data, data, radius, 2, noise=0.001, max_hidden=0.25) == 0
     assert misfit(data, data, radius, 2, noise=0.2, max_hidden=0.25) is None
+
+
+def test_the_level_of_a_stack_is_found_in_its_strongest_plane():
+    te_s, kz = (0.002, 0.0066), np.array([-0.5, 0])
+    data = np.array([np.concatenate([echo(one, 150)] * 2, axis=1) for one in te_s])  # Only plane 1 is filled.
+    traj = np.concatenate([np.stack([K.real, K.imag, np.full(K.shape, one)], -1) for one in kz])
+    found_hz = reconstruct(data, traj, matrix=(N, N, 2), dwell_s=DWELL_S, te_s=te_s, quantity="fieldmap")
+    assert np.median(np.abs(found_hz[1] - FIELD_HZ - 150)[HEAD > 0]) < 3
