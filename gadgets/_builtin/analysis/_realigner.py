@@ -112,8 +112,8 @@ class Realigner:
         elif displacement_mm > self._threshold_mm:
             yield from self._warn_once(
                 "threshold",
-                f"the head moved by {displacement_mm:.1f} mm in repetition {repetition}, which is over "
-                "motion.threshold_mm; the motion records have any later moves",
+                f"the head moved in repetition {repetition}: its framewise displacement of "
+                f"{displacement_mm:.1f} mm is over motion.threshold_mm; the motion records have later moves",
             )
 
     def _warn_once(self, about: str, text: str) -> Iterator[Notice]:

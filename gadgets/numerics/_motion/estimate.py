@@ -156,7 +156,8 @@ class _Level:
             residual = np.abs(change - self._design @ solution.astype(np.float32))
             matrix = matrix @ as_matrix(-self._freedoms @ solution[:count])
             if (moved_mm := np.abs(solution[:count]).max()) < self._last_step_mm:
-                curvatures = np.linalg.eigvalsh(gram[:count, :count])
+                # Without the robust weights, of which a few that fit by chance may dwarf all others.
+                curvatures = np.linalg.eigvalsh(_gram(self._design[:, :count], weights))
                 alike = np.median(residual[weights > 0]) < _MAX_MISFIT * np.std(
                     self._reference / self._shading
                 )
