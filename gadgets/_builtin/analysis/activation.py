@@ -54,6 +54,7 @@ class Activation(Gadget):
     params: Params
 
     def start(self) -> None:
+        self.is_confounded = False
         given, name = self.params, self.params.events_file
         self.enabled, self.sent = bool(given.block_s or name), False
         if (given.block_s and name) or (given.contrast and not self.enabled):
@@ -92,8 +93,8 @@ class Activation(Gadget):
                     yield Notice(_CONFOUNDED, "warning")
         model = self.fits.of(image)
         found = model.t_map(np.append(self.contrast, 0 * moves)) if model else None
-        if not found and (found := self.motion.confounded(image, self.contrast)):
-            yield Notice(_CONFOUNDED, "warning")
+        # Early in a scan, a creeping head may match the task by chance, so this is told only if it lasts.
+        self.is_confounded = not found and bool(found := self.motion.confounded(image, self.contrast))
         if found:
             self.sent, freedom = True, found.degrees_of_freedom
             threshold = round(-float(stdtrit(freedom, p)), 4)
@@ -102,6 +103,8 @@ class Activation(Gadget):
             )
 
     def finish(self) -> Iterable[Message]:
+        if self.is_confounded:
+            yield Notice(_CONFOUNDED, "warning")
         if self.enabled and not self.sent:
             yield Notice(
                 f"no activation map: too few {self.params.quantity} images came, or the design did not "

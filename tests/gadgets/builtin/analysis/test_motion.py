@@ -187,6 +187,13 @@ def test_a_jerk_that_is_the_design_itself_gets_a_warning():
     assert "cannot be told from motion" in said(corrected)
 
 
+def test_one_move_at_the_first_onset_is_no_reason_to_warn():
+    moved = [image for image in blocks(JERK) if image.repetition == 8]
+    later = [replace(image, repetition=n) for n in range(16, 32) for image in moved]
+    _, corrected = fitted(blocks(JERK)[: 16 * 8] + later, activation__response="none")
+    assert "cannot be told" not in said(corrected)
+
+
 def test_true_activation_survives_the_regressors():
     plain, corrected = fitted(blocks(REST, 0.05), activation__response="none", tsnr__enabled=True)
     assert active(corrected)[:, PATCH].sum() > 0.95 * active(plain)[:, PATCH].sum() > 250
