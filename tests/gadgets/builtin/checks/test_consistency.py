@@ -121,6 +121,15 @@ def test_a_real_and_very_steep_map_raises_no_alarm(shared):
     assert not outcome("cp", study.header, study.messages())[1]
 
 
+def test_a_real_and_very_steep_map_of_the_wrong_sign_shows_in_the_phase(shared):
+    folder = shared / "real/octopus-spiral-b0"
+    given = {"field_map": folder / "fieldmap_unwrapped.nii.gz", "field_map_units": "rad/s"}
+    scan = {"fov_mm": 384, "dwell_us": 10, "te_ms": 4.6}
+    study = open_study(folder / "rawdata_spiral.mat", field_map_flip="y", **scan, **given)
+    (warning,) = outcome("cp", study.header, study.messages(), {"conventions.flip_field": True})[1]
+    assert "smoother when the map is negated" in warning
+
+
 def test_half_spokes_of_too_small_a_scale_are_caught():
     study = simulate("bruker94-ute", slices=1, repetitions=1).study
     halved = [replace(m, traj=m.traj / 2) for m in study.messages() if isinstance(m, Readout)]
