@@ -156,4 +156,5 @@ def _product(data: np.ndarray, predicted: np.ndarray) -> np.ndarray:
 
 
 def _norm(signal: np.ndarray) -> float:
-    return float(np.linalg.norm(signal.astype(np.complex128)))
+    wide = signal.astype(np.complex128)
+    return float(np.vdot(wide, wide).real) ** 0.5
