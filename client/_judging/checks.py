@@ -68,7 +68,8 @@ class Verdict:
         for name, limit in self.limits.items():
             value = f"{self.figures[name]:.4g}" if name in self.figures else "-"
             word = "OVER" if name in self.over else "ok" if name in self.figures else "not measured"
-            lines.append(f"{name:{width}}  {value:>9}  limit {limit:<6g}  {word}")
+            scope = " (after the first three repetitions)" if name == "latency_ms" else ""
+            lines.append(f"{name:{width}}  {value:>9}  limit {limit:<6g}  {word}{scope}")
         return "\n".join([*lines, *self.problems, "passed" if self else "FAILED"])
 
 

@@ -48,7 +48,8 @@ class LateEcho(Gadget):
             gap_ms = (self.late.te_s - frame.te_s) * 1e3
             if not outranked(frame, "echoes"):
                 yield Notice(
-                    f"the first field map comes from the first repetition, whose TE is {gap_ms:g} ms longer"
+                    f"the first repetition, whose TE is {gap_ms:g} ms longer, waited for the second, "
+                    "since the two give the first field map"
                 )
         self.looking = False
         yield from self.finish()

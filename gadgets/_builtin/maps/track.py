@@ -16,6 +16,10 @@ from gadgets.numerics._fieldmap.tracker import FieldTracker
 
 # Fewer slices leave a TR time enough, and a shorter scan would end before it had settled.
 _SPREAD_GROUPS, _SPREAD_REPETITIONS = 4, 6
+_SPREAD = (
+    "to be on time, the first images come with maps that are still being refined, and are marked Settling "
+    "(track.spread=false waits for the final maps)"
+)
 _STUCK = (
     "with no first field map, the field may be wrong around a steep peak, and the image there too; "
     "add a fieldmap prescan or a late first repetition, or give --field-map"
@@ -77,6 +81,8 @@ class Track(Gadget):
         key = frame.contrast if frame.space.count("contrast") > 1 else 0
         if key not in self.trackers:
             self.trackers[key] = self._tracker()
+            if self.trackers[key].spread and self.params.steps and revisits_k_space(shot):
+                yield Notice(_SPREAD)
         tracked = self.trackers[key](shot, start, allowed_iterations(frame, self.params.iterations))
         if unmapped and self.trackers[key].is_young and seems_stuck(shot, tracked.maps):
             yield Notice(_STUCK, "warning")
