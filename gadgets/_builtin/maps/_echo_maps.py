@@ -2,6 +2,8 @@
 
 from collections.abc import Generator, Sequence
 
+import numpy as np
+
 from gadgets._builtin._common.signal_model import frame_shot
 from gadgets._builtin.maps._band_maps import band_maps
 from gadgets._engine.messages import Frame, Maps, Notice
@@ -11,6 +13,13 @@ from gadgets.numerics._fieldmap.prescan import maps_from_folded_echoes, maps_fro
 
 MAX_ECHOES = 4  # Later ones have little signal, and each costs three solutions.
 BETA = 0.2  # Low, since nothing later can find a narrow peak that was smoothed away.
+MIN_APART_HZ = 5.0  # Two sound maps differ by less.
+_MAX_APART_CYCLES = 0.2  # Over a readout.
+
+
+def are_apart(difference_hz: float, frame: Frame) -> bool:
+    """Whether two field maps that differ by this much disagree, and would give the frame different images."""
+    return bool(difference_hz > MIN_APART_HZ and difference_hz * np.ptp(frame.times_s) > _MAX_APART_CYCLES)
 
 
 def echo_maps(echoes: Sequence[Frame], smart: Smart, beta: float) -> Generator[Notice, None, Maps]:

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from gadgets._builtin._common.signal_model import frame_shot
 from gadgets._builtin._common.slice_groups import slice_images
-from gadgets._builtin.maps._echo_maps import BETA, MAX_ECHOES, echo_maps
+from gadgets._builtin.maps._echo_maps import BETA, MAX_ECHOES, MIN_APART_HZ, are_apart, echo_maps
 from gadgets._builtin.maps._sources import offer, outranked
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Maps, Message, Notice
@@ -19,8 +19,6 @@ from gadgets.numerics._phasor import phasor
 
 _MIN_TRAIN_S = 0.005  # A multiband group of single lines is not distorted.
 _SAFE_REACH_HZ = 50  # A shimmed slice's median is seldom further off.
-_MIN_APART_HZ = 5.0  # Two sound maps differ by less.
-_MAX_APART_CYCLES = 0.2  # Over a readout.
 
 
 class OwnEchoes(Gadget):
@@ -113,7 +111,7 @@ def _disagreement(first: Frame, second: Frame) -> Iterator[Notice]:
         return
     apart_hz, own_hz = spreads_hz(shots, first.maps)
     # Spin echoes show no field at all.
-    if min(apart_hz, own_hz) > _MIN_APART_HZ and apart_hz * np.ptp(first.times_s) > _MAX_APART_CYCLES:
+    if own_hz > MIN_APART_HZ and are_apart(apart_hz, first):
         yield Notice(
             f"the scan's own echoes contradict the given field map, by over {apart_hz:.0f} Hz in a third of "
             f"slice {first.slice}, so the images may be wrong; check the map's sign, units, orientation and "

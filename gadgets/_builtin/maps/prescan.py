@@ -9,6 +9,7 @@ from pydantic import Field
 from gadgets._builtin._common.references import is_reference
 from gadgets._builtin._common.signal_model import frame_shot
 from gadgets._builtin._common.slice_groups import true_slices
+from gadgets._builtin.maps._echo_maps import are_apart
 from gadgets._builtin.maps._sources import offer, outranked
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Maps, Message, Notice
@@ -20,9 +21,6 @@ from gadgets.numerics._fieldmap.echoes import FIELD_BETA
 from gadgets.numerics._fieldmap.prescan import field_without_coils, maps_from_echoes, with_coils
 from gadgets.numerics._shot import Shot
 from gadgets.numerics._solvers.smooth import signal_weights
-
-_MIN_APART_HZ = 5.0  # Two sound maps differ by less.
-_MAX_APART_CYCLES = 0.2  # Over a readout.
 
 
 class Prescan(Gadget):
@@ -91,7 +89,7 @@ def _disagreement(frame: Frame, measured: Maps, echoes: list[Shot]) -> Iterator[
         return
     apart_hz = frame.maps.field_hz - measured.field_hz
     rms_hz = float(np.sqrt(np.cov(apart_hz.ravel(), aweights=weights.ravel(), ddof=0)))
-    if rms_hz > _MIN_APART_HZ and rms_hz * np.ptp(frame.times_s) > _MAX_APART_CYCLES:
+    if are_apart(rms_hz, frame):
         yield Notice(
             f"the prescan contradicts the given field map, by {rms_hz:.0f} Hz RMS in slice {frame.slice}, so "
             "the images may be wrong; check the map's sign, units, orientation and slices, or leave it out",
