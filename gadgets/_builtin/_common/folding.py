@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gadgets._engine.messages import Frame, Notice
+from gadgets.numerics._fieldmap.planes import partitions_of
 from gadgets.numerics._fourier.density.gaps import unsampled_share
 
 _MAX_UNSAMPLED = 0.1  # A spiral with every second shot leaves 0.25.
@@ -21,10 +22,9 @@ def skips_partitions(frame: Frame, central: int | None = None) -> bool:
     """Whether a stack leaves out partitions between its outermost ones, or among so many `central` ones."""
     if len(frame.space.shape) != 3 or frame.traj.shape[1] != 3:
         return False
-    kz = frame.traj[:, 2] * frame.space.shape[0]
-    if np.abs(kz - np.rint(kz)).max() > 0.05:
+    if (kz := partitions_of(frame.traj, frame.space.shape[0])) is None:
         return False
-    played = np.unique(np.rint(kz))
+    played = np.unique(kz)
     skipped = np.setdiff1d(np.arange(played[0], played[-1]), played)
     return bool((np.abs(skipped + 0.5) < (central or np.inf) / 2).any())
 

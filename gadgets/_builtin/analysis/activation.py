@@ -94,8 +94,9 @@ class Activation(Gadget):
         model = self.fits.of(image)
         found = model.t_map(np.append(self.contrast, 0 * moves)) if model else None
         # Early in a scan, a creeping head may match the task by chance, so this is told only if it lasts.
-        self.is_confounded = not found and bool(found := self.motion.confounded(image, self.contrast))
-        if found:
+        zeros = None if found else self.motion.confounded(image, self.contrast)
+        self.is_confounded = zeros is not None
+        if found := found or zeros:
             self.sent, freedom = True, found.degrees_of_freedom
             threshold = round(-float(stdtrit(freedom, p)), 4)
             yield self.fits.image(

@@ -18,8 +18,14 @@ _MIN_REACH = 0.35
 def to_cycles_per_pixel(units: Units, space: Space, axes: int) -> np.ndarray:
     """The factor for each of the first `axes` columns."""
     matrix, fov_m = np.array(space.matrix[:axes]), np.array(space.fov_mm[:axes]) / 1e3
-    factors = {"cycles/pixel": 1.0, "radians": 0.5 / np.pi, "cycles/fov": 1 / matrix, "1/m": fov_m / matrix}
-    return np.full(axes, (factors | {"nyquist": 0.5})[units], np.float32)
+    factors = {
+        "cycles/pixel": 1.0,
+        "radians": 0.5 / np.pi,
+        "cycles/fov": 1 / matrix,
+        "1/m": fov_m / matrix,
+        "nyquist": 0.5,
+    }
+    return np.full(axes, factors[units], np.float32)
 
 
 def fitting_units(traj: np.ndarray, space: Space) -> list[Units]:

@@ -18,7 +18,7 @@ from gadgets.numerics._fieldmap.search import Search
 from gadgets.numerics._operator.encoding import Encoding
 from gadgets.numerics._phasor import phasor
 from gadgets.numerics._shot import Shot, fewer_coils
-from gadgets.numerics._solvers.cg import LinearOperator, conjugate_gradients
+from gadgets.numerics._solvers.cg import LinearOperator, conjugate_gradients, real_dot
 from gadgets.numerics._solvers.penalties import roughness
 from gadgets.numerics._solvers.smooth import object_mask
 
@@ -109,7 +109,9 @@ class Fat:
         direction = (precondition(gradient) if precondition else gradient) * (self.likely > 0)
         signal = turn * encoding.forward(self.likely * direction)
         step = (
-            scale * _dot(gradient, direction) / (_dot(signal, signal) + weight * _dot(direction, direction))
+            scale
+            * real_dot(gradient, direction)
+            / (real_dot(signal, signal) + weight * real_dot(direction, direction))
         )
         image = self.image + step * self.likely * direction
         return replace(self, image=image, signal=self.signal + step * signal, age=1)
@@ -148,8 +150,8 @@ def shows_fat(shot: Shot, maps: Maps, shift_hz: float) -> bool:
     precondition = shot.preconditioner(maps, _fat_beta(shot))
     assert precondition
     images = (rim * encoding.adjoint(residual * phasor(-hz * shot.times_s)) for hz in (shift_hz, -shift_hz))
-    found, mirrored = (_dot(image, precondition(image)) / encoding.gain for image in images)
-    return found > _MIN_RATIO * mirrored + _MIN_SHARE * _dot(shot.data / scale, shot.data / scale)
+    found, mirrored = (real_dot(image, precondition(image)) / encoding.gain for image in images)
+    return found > _MIN_RATIO * mirrored + _MIN_SHARE * real_dot(shot.data / scale, shot.data / scale)
 
 
 def _fat_beta(shot: Shot) -> float:
@@ -168,7 +170,3 @@ def _likely(image: np.ndarray) -> np.ndarray:
 
 def _over(image: np.ndarray, likely: np.ndarray) -> np.ndarray:
     return image * ((likely > 0) / np.maximum(likely, 1e-3))
-
-
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.vdot(a, b).real)

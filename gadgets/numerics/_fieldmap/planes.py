@@ -34,14 +34,19 @@ def strongest_plane(shot: Shot) -> tuple[int, Shot] | None:
     return max(enumerate(_planes(shot, kinds[0])), key=lambda pair: float(np.abs(pair[1].data).sum()))
 
 
+def partitions_of(traj: np.ndarray, depth: int) -> np.ndarray | None:
+    """Each sample's kz in whole cells from the centre. None if some lie between the partitions."""
+    kz = traj[:, 2] * depth
+    return None if np.abs(kz - np.rint(kz)).max() > 0.05 else np.rint(kz).astype(int)
+
+
 def _kinds_of_partition(shot: Shot) -> list[np.ndarray]:
     """For each set of partitions that are sampled alike, the samples' numbers as (partitions, samples)."""
     if len(shot.shape) != 3 or len(shot.modulation) > 1:
         return []
-    depth, kz = shot.shape[0], shot.traj[:, 2] * shot.shape[0]
-    if np.abs(kz - np.rint(kz)).max() > 0.05:
+    if (kz := partitions_of(shot.traj, depth := shot.shape[0])) is None:
         return []
-    partition = (np.rint(kz).astype(int) + depth // 2) % depth
+    partition = (kz + depth // 2) % depth
     kinds: list[list[np.ndarray]] = []
     for samples in (np.flatnonzero(partition == number) for number in np.unique(partition)):
         if alike := next((kind for kind in kinds if _are_alike(shot, kind[0], samples)), None):

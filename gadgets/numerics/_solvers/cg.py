@@ -65,7 +65,7 @@ def conjugate_gradients(
 
     def curvature(x: np.ndarray) -> float:
         signal = inner.forward(x)
-        return _dot(signal, signal if weights is None else weights * signal) + _dot(x, penalty(x))
+        return real_dot(signal, signal if weights is None else weights * signal) + real_dot(x, penalty(x))
 
     if start is not None:
         data = data - (operator.forward(start) if predicted is None else predicted)
@@ -110,7 +110,7 @@ def solve_normal_equations(
     first_rz, previous_rz = 0.0, np.inf
     for left in reversed(range(iterations)):
         z = preconditioner(r) if preconditioner else r
-        rz = _dot(r, z)
+        rz = real_dot(r, z)
         first_rz = first_rz or rz
         if rz <= tolerance**2 * first_rz:
             break
@@ -119,12 +119,13 @@ def solve_normal_equations(
             curvature = last_curvature(p)
             return (x + rz / curvature * p if curvature > 0 else x) * scale
         normal_p = normal(p)
-        if (curvature := _dot(p, normal_p)) <= 0:
+        if (curvature := real_dot(p, normal_p)) <= 0:
             break
         step = rz / curvature
         x, r, previous_rz = x + step * p, r - step * normal_p, rz
     return x * scale
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
+def real_dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Re(aᴴ b), the inner product in which complex unknowns count as pairs of real ones."""
     return float(np.vdot(a, b).real)
