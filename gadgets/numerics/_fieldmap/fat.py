@@ -20,12 +20,14 @@ from gadgets.numerics._phasor import phasor
 from gadgets.numerics._shot import Shot, fewer_coils
 from gadgets.numerics._solvers.cg import LinearOperator, conjugate_gradients, real_dot
 from gadgets.numerics._solvers.penalties import roughness
-from gadgets.numerics._solvers.smooth import object_mask
+from gadgets.numerics._solvers.smooth import object_mask, smooth
 
-_RIM_PIXELS = 4  # Inwards from the object's mask, which has a margin of about three.
+_EDGE_LEVEL = 0.4  # Of the tissue's. What simultaneous slices leak into the background stays below it.
+_RIM_PIXELS = 3  # Inwards from the object's mask, which has a margin of about three.
 _MIN_RATIO, _MIN_SHARE = 1.2, 5e-5  # Over the mirrored frequency's energy, and of the data's.
 _BETA = 0.03  # On the water's roughness, and on the fat's size.
 _CROWDED = 5  # Times as much on the fat of simultaneous slices, which would take up their leakage.
+_FIELD_BETA = 0.3
 _ITERATIONS = 10
 _COILS = 4
 _INTERVAL = 8  # Frames.
@@ -59,7 +61,7 @@ class Fat:
         """Solved for together with the water, whose image `maps` holds. `earlier` tells where to look."""
         water = np.asarray(maps.image)
         inside = object_mask(np.abs(water)) & shot.support
-        likely = _rim(shot, inside) * (_likely(earlier.image) if earlier else np.float32(1))
+        likely = _rim(shot, water) * (_likely(earlier.image) if earlier else np.float32(1))
         few, few_maps = fewer_coils(shot, maps, _COILS)
         encoding, turn = few.encoding(few_maps), phasor(shift_hz * shot.times_s)
         beta = _fat_beta(shot)
@@ -146,7 +148,7 @@ def shows_fat(shot: Shot, maps: Maps, shift_hz: float) -> bool:
         return False
     shot, maps = fewer_coils(shot, maps, _COILS)
     encoding, water, scale = shot.encoding(maps), np.asarray(maps.image), np.abs(shot.data).max()
-    residual, rim = (shot.data - encoding.forward(water)) / scale, _rim(shot, object_mask(np.abs(water)))
+    residual, rim = (shot.data - encoding.forward(water)) / scale, _rim(shot, water)
     precondition = shot.preconditioner(maps, _fat_beta(shot))
     assert precondition
     images = (rim * encoding.adjoint(residual * phasor(-hz * shot.times_s)) for hz in (shift_hz, -shift_hz))
@@ -154,11 +156,22 @@ def shows_fat(shot: Shot, maps: Maps, shift_hz: float) -> bool:
     return found > _MIN_RATIO * mirrored + _MIN_SHARE * real_dot(shot.data / scale, shot.data / scale)
 
 
+def continued_outwards(maps: Maps) -> Maps:
+    """The maps with the water's field carried on over the scalp, where a prescan has measured the fat's."""
+    waters = ndimage.minimum_filter(object_mask(np.abs(np.asarray(maps.image)), _EDGE_LEVEL, 1), (1, 3, 3))
+    fields = (
+        np.where(water, field_hz, smooth(field_hz, water.astype(np.float32), _FIELD_BETA))
+        for field_hz, water in zip(maps.field_hz, waters, strict=True)
+    )
+    return replace(maps, field_hz=np.stack([*fields]))
+
+
 def _fat_beta(shot: Shot) -> float:
     return _BETA * (_CROWDED if len(shot.modulation) > 1 else 1)
 
 
-def _rim(shot: Shot, inside: np.ndarray) -> np.ndarray:
+def _rim(shot: Shot, water: np.ndarray) -> np.ndarray:
+    inside = object_mask(np.abs(water), _EDGE_LEVEL, 3)
     core = ndimage.minimum_filter(inside, 2 * _RIM_PIXELS + 1, mode="constant", axes=(1, 2))
     return (shot.support & ~core).astype(np.float32)
 

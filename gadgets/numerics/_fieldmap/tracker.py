@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gadgets._engine.messages import Maps
-from gadgets.numerics._fieldmap.fat import FatSearch, shows_fat
+from gadgets.numerics._fieldmap.fat import FatSearch, continued_outwards, shows_fat
 from gadgets.numerics._fieldmap.joint import Penalties
 from gadgets.numerics._fieldmap.phases import align_shots
 from gadgets.numerics._fieldmap.search import Search, revisits_k_space
@@ -143,7 +143,7 @@ class FieldTracker:
             search = FatSearch.of(search, self.fat_hz)
         search = search.begun()
         if self.state is None and shows_fat(shot, search.maps, self.fat_hz):
-            search = FatSearch.of(search, self.fat_hz)
+            search = FatSearch.of(replace(search, maps=continued_outwards(search.maps)), self.fat_hz)
             for _ in range(2):  # The fat has misled the first map too, and each round leaves a third of that.
                 search = replace(search, steps=self.steps).begun()
             search = search.step() if search.steps else search  # The first map sent must be near the last.

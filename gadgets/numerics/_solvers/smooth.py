@@ -15,6 +15,7 @@ from gadgets.numerics._solvers.penalties import differences
 # A weak first-difference term levels a map off where there is no data, instead of letting it run away.
 _TENSION = 0.02
 _MAX_BANDED_COLUMNS = 128
+_BACKGROUND = 0.15  # Of the tissue's level.
 
 
 @lru_cache(maxsize=8)
@@ -79,7 +80,7 @@ def map_smoother(weights: np.ndarray, beta: float) -> Callable[[np.ndarray], np.
 def signal_weights(magnitude: np.ndarray) -> np.ndarray:
     """Inverse variance of a phase, scaled to about 1 in tissue and cut to 0 in the background."""
     relative = magnitude / tissue_level(magnitude)
-    return np.where(relative > 0.15, np.minimum(relative, 1.5) ** 2, 0).astype(np.float32)
+    return np.where(relative > _BACKGROUND, np.minimum(relative, 1.5) ** 2, 0).astype(np.float32)
 
 
 def tissue_level(magnitude: np.ndarray) -> float:
@@ -88,12 +89,11 @@ def tissue_level(magnitude: np.ndarray) -> float:
     return float(np.square(magnitude, dtype=np.float64).sum()) / total if total > 0 else 1.0
 
 
-def object_mask(magnitudes: np.ndarray) -> np.ndarray:
-    """Where each of the images (n, y, x) has an object, with its holes and a margin of two pixels."""
-    masks = (signal_weights(ndimage.gaussian_filter(magnitude, 1)) > 0 for magnitude in magnitudes)
-    return np.stack(
-        [ndimage.binary_dilation(ndimage.binary_fill_holes(mask), iterations=2) for mask in masks]
-    )
+def object_mask(magnitudes: np.ndarray, level: float = _BACKGROUND, margin: int = 2) -> np.ndarray:
+    """Where each of the images (n, y, x) is over this `level` of its tissue's, with holes and a margin."""
+    smoothed = ndimage.gaussian_filter(magnitudes, 1, axes=range(1, magnitudes.ndim))
+    masks = (ndimage.binary_fill_holes(image > level * tissue_level(image)) for image in smoothed)
+    return np.stack([ndimage.binary_dilation(mask, iterations=margin) for mask in masks])
 
 
 def smooth_quickly(values: np.ndarray, weights: np.ndarray, sigma_pixels: float) -> np.ndarray:

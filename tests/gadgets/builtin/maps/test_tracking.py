@@ -261,6 +261,21 @@ def test_remaining_fat_is_taken_out_of_a_spiral_before_and_after_a_jerk():
     assert found["worst_nrmse"] < 0.8 * without["worst_nrmse"]
 
 
+def test_fat_that_is_out_of_phase_in_the_prescan_is_taken_out_too():
+    scan = simulate("ge3t-spiral-in", {"living.effects": "fat,settling"})
+    assert errors(scan, "iterative")["nrmse"] < 0.04
+
+
+def test_leakage_around_a_small_smart_slice_does_not_hide_its_fat():
+    changes = {
+        "living.effects": "fat,settling",
+        "geometry.centre_mm": [0, 0, -15],
+        "geometry.slice_spacing_mm": 33,
+    }
+    scan = simulate("ge3t-smart", changes, slices=3, repetitions=4)
+    assert errors(scan, "smart")["nrmse"] < 0.062  # A rim that takes in the leakage leaves 0.064.
+
+
 def test_a_jerk_in_smart_is_no_spike_and_leaves_the_images_as_good():
     poses = [[0] * 6] * 5 + [[-3, 0, 3, 0, 3, 3]]
     scan = simulate("ge3t-smart", {"living.poses": poses}, slices=3, repetitions=7)
