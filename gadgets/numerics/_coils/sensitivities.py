@@ -11,6 +11,7 @@ from gadgets.numerics._solvers.support import encoded_support
 
 _BETA = 0.05
 _ITERATIONS = 10
+_NULL = 0.25  # Of a combination's median over the object.
 
 
 def coil_images(data: np.ndarray, traj: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -44,11 +45,32 @@ def coil_sensitivities(images: np.ndarray, beta: float = 2.0) -> tuple[np.ndarra
     ratios = np.divide(images, magnitude, out=np.zeros_like(images), where=magnitude > 0)
     weights = signal_weights(magnitude)
     # The common phase may wind faster than the coils vary, so the two are smoothed apart.
-    rows = ratios.reshape(len(ratios), -1)
-    principal = np.linalg.eigh((rows * weights.ravel()) @ rows.conj().T)[1][:, -1]
-    common = np.exp(1j * np.angle(np.tensordot(principal.conj(), ratios, 1)))
+    common = np.exp(1j * np.angle(np.tensordot(_reference_coil(ratios, weights).conj(), ratios, 1)))
     smooth = map_smoother(weights, beta)
     relative = smooth(ratios * common.conj())
     common = np.exp(1j * np.angle(smooth((ratios * relative.conj()).sum(0))))
     relative /= np.maximum(np.linalg.norm(relative, axis=0), 1e-12)
     return relative.astype(np.complex64), common.astype(np.complex64)
+
+
+def _reference_coil(ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A combination of the coils that sees all of the object: the principal one, unless that has a null.
+
+    The phase winds around a null, and smoothing it there would leave a dark dot in the images.
+    """
+    rows, tissue = ratios.reshape(len(ratios), -1), weights.ravel() > 0
+    principal = np.linalg.eigh((rows * weights.ravel()) @ rows.conj().T)[1][:, -1]
+    rows = rows[:, tissue].astype(np.complex128)
+
+    def evenness(combination: np.ndarray) -> float:
+        seen = np.abs(combination.conj() @ rows)
+        return float(np.quantile(seen, 0.001) / np.median(seen)) if seen.any() else 1.0
+
+    if evenness(principal) > _NULL:
+        return principal
+    gram = rows @ rows.conj().T
+    inverse = np.linalg.inv(gram + 1e-3 * np.trace(gram) * np.eye(len(gram)))
+    even = inverse @ rows.sum(1)
+    for _ in range(5):  # Towards the same size everywhere, with whatever phase it has.
+        even = inverse @ (rows @ np.exp(-1j * np.angle(even.conj() @ rows)))
+    return max(principal, even.astype(ratios.dtype), key=evenness)
