@@ -33,6 +33,11 @@ def time_per_line_s(frame: Frame) -> float:
     return float(np.polyfit(frame.traj[middles, 1] * frame.space.shape[0], frame.times_s[middles], 1)[0])
 
 
+def rows_moved(frame: Frame, field_hz: float) -> int:
+    """How far this frequency moves the frame's image along y."""
+    return round(field_hz * time_per_line_s(frame) * frame.space.shape[0])
+
+
 def undistorted(coils: np.ndarray, field_hz: np.ndarray, line_s: float) -> np.ndarray:
     """Sensitivities (coils, y, x) of an EPI reference, back from where the field has moved them along y."""
     rows = len(field_hz)

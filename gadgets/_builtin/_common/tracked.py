@@ -4,7 +4,7 @@ from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 from gadgets._builtin._common.signal_model import refined_by
-from gadgets._builtin._common.slice_groups import slice_images
+from gadgets._builtin._common.slice_groups import slice_images, true_slices
 from gadgets._engine.messages import SETTLING, Frame, Notice
 from gadgets._mrd.header import Header
 from gadgets._mrd.image import Image
@@ -28,6 +28,7 @@ def marked(frame: Frame, tracked: Tracked, gadget: str) -> Generator[Notice, Non
 
 
 def field_images(frame: Frame, header: Header, tracked: Tracked) -> Iterator[Image]:
-    images = slice_images(frame, header, tracked.maps.field_hz, "fieldmap")
-    for image, mean_hz in zip(images, tracked.mean_hz.tolist(), strict=True):
+    count = len(true_slices(frame, header))  # Any further maps are those of fat.
+    images = slice_images(frame, header, tracked.maps.field_hz[:count], "fieldmap")
+    for image, mean_hz in zip(images, tracked.mean_hz[:count].tolist(), strict=True):
         yield replace(image, meta=image.meta | {"MeanFrequency": round(mean_hz, 4)})

@@ -6,21 +6,27 @@ from typing import Self
 
 import numpy as np
 
-from gadgets._builtin._common.echo_train import lines_of
+from gadgets._builtin._common.echo_train import lines_of, rows_moved
 from gadgets._engine.messages import Frame, Maps, Notice
 from gadgets._input.errors import InputError
 from gadgets.numerics._coils.compress import compress_coils, principal_coils
 from gadgets.numerics._multiband.blips import Blips, best_blips, readings
+from gadgets.numerics._multiband.fat import shows_ring, with_fat_slices
 from gadgets.numerics._multiband.shot import LineShot, SharedInverse, regrid
 from gadgets.numerics._phasor import phasor
 
 _MAX_RESIDUAL = 0.25
 _MAX_GUESSED_RESIDUAL = 0.1  # The best of many wrong blips can fit better than the header's wrong ones do.
+_CLEAR_RING = 3.0  # Over its mirror image. Strong distortion can feign less.
+_FAT_RESIDUAL = 0.7  # The share of the residual that may remain with fat in the model.
 
 
 @dataclass(kw_only=True)
 class Unfolding:
-    """A group's virtual coils with their maps, its blips, and the inverse that speeds its solutions."""
+    """A group's virtual coils with their maps, its blips, and the inverse that speeds its solutions.
+
+    Where fat is separated, `maps` and the shots have each slice twice: all the water, and then all the fat.
+    """
 
     mixing: np.ndarray
     maps: Maps
@@ -48,11 +54,40 @@ class Unfolding:
         if frame.phase_rad is not None:
             data *= phasor(-frame.phase_rad / (2 * np.pi))
         data, traj, times_s, direction = regrid(data, frame.traj, frame.times_s, lines, shape[1])
-        _, offsets_mm, ghosts_kx, ghosts_rad = zip(*frame.bands, strict=True)
+        bands = frame.bands * (len(self.maps.field_hz) // len(frame.bands))
+        _, offsets_mm, ghosts_kx, ghosts_rad = zip(*bands, strict=True)
         blips = self.blips.modulation(traj[:, 1] * shape[0], offsets_mm)
         modulation = blips * phasor(np.outer(ghosts_rad, direction) / (2 * np.pi))
         shifts = np.outer(ghosts_kx, direction)
         return LineShot(data, traj, times_s, shape, frame.te_s, modulation, self.beta, shifts, self.inverse)
+
+    def with_fat(self, frame: Frame, fat_hz: float) -> Generator[Notice, None, Self]:
+        """This unfolding, or one that separates the fat if the frame's image shows any."""
+        if not (self.inverse and (rows := rows_moved(frame, fat_hz))):
+            return self
+        image, residual = self._solved(frame)
+        if not shows_ring(np.abs(image), rows, ratio=0):  # The other slices' rings leak to both sides.
+            return self
+        other = replace(self, maps=with_fat_slices(self.maps, np.abs(image), fat_hz), inverse=None)
+        other.inverse = SharedInverse.if_small(other.shot(frame), other.maps)
+        separated, left = other._solved(frame) if other.inverse else (image, residual)
+        is_better = left < _FAT_RESIDUAL * residual
+        if shows_ring(np.abs(separated[: len(image)] if is_better else image), rows, _CLEAR_RING):
+            yield Notice(
+                "fat lies across the images as a ring, which also hides part of any motion; saturate it, "
+                "since separating it takes a fieldmap prescan, many small coils and little noise",
+                "warning",
+            )
+        elif is_better:
+            yield Notice("fat that escaped saturation is separated by the coils, and left out of the images")
+        return other if is_better else self
+
+    def _solved(self, frame: Frame) -> tuple[np.ndarray, float]:
+        """A rough image, and the size of what it leaves of the data."""
+        shot = self.shot(frame)
+        image = shot.solve(self.maps, self.beta, 1)
+        left = shot.data - shot.encoding(self.maps).forward(image)
+        return image, float(np.linalg.norm(left.astype(np.complex128)))
 
     def _find_blips(self, frame: Frame, shot: LineShot, check: bool) -> Iterator[Notice]:
         assert frame.space.multiband

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
+from gadgets._builtin._common.fat import shows_displaced_fat
 from gadgets._builtin._common.references import is_reference
 from gadgets._builtin._common.signal_model import frame_shot
 from gadgets._builtin._common.slice_groups import true_slices
@@ -49,6 +50,8 @@ class Prescan(Gadget):
                 self.by_slice[frame.slice] = measure([*echoes.values()], self.params.beta)
         elif frame.space_index or not self.header.has_space("fieldmap"):
             if is_reference(frame, self.header):
+                if self.header.has_space("fieldmap") and (yield from shows_displaced_fat(frame, self.header)):
+                    return  # The prescan has the fat in its place, and gives the coils instead.
                 self.referenced.add(frame.slice)
             yield frame
         else:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from pydantic import Field
 
+from gadgets._builtin._common.fat import FAT_PPM, fat_hz
 from gadgets._builtin._common.iterations import allowed_iterations
 from gadgets._builtin._common.signal_model import frame_maps, frame_shot
 from gadgets._builtin._common.tracked import field_images, marked
@@ -55,7 +56,7 @@ class Track(Gadget):
         """Estimate jointly again every so many repetitions, for an object whose phase drifts. 0 is never."""
         movement: float = Field(0.05, gt=0, le=1)
         """The relative change of an image, beyond twice the usual one, that counts as movement."""
-        fat_ppm: float = Field(-3.4, ge=-1000, le=1000)
+        fat_ppm: float = Field(FAT_PPM, ge=-1000, le=1000)
         """Fat's chemical shift. Fat that the first frame shows around the head is taken out. 0 seeks none."""
         needs_map: bool = False
         """Leave frames alone if they have no first field map."""
@@ -105,6 +106,6 @@ class Track(Gadget):
         return FieldTracker(
             penalties=penalties,
             spread=busy if given.spread is None else given.spread,
-            fat_hz=given.fat_ppm * 1e-6 * (self.header.larmor_hz or 0),
+            fat_hz=fat_hz(self.header, given.fat_ppm),
             **shared,
         )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
+from gadgets._builtin._common.fat import FAT_PPM, fat_hz
 from gadgets._builtin._common.iterations import allowed_iterations
 from gadgets._builtin._common.misfit import with_misfit_of_image
 from gadgets._builtin._common.slice_groups import slice_images
@@ -40,6 +41,8 @@ class Multiband(Gadget):
         """The smoothing in space of the field's change."""
         check_blips: bool = True
         """Test the header's `deltaKz` against each group's first frame, and take what fits clearly better."""
+        fat_ppm: float = Field(FAT_PPM, ge=-1000, le=1000)
+        """Fat's chemical shift. A ring of fat in the first frame is separated by the coils. 0 seeks none."""
         phase: bool = False
         """Send phase images too."""
 
@@ -56,9 +59,9 @@ class Multiband(Gadget):
             raise InputError("list 'bands' before 'multiband', or choose the chain 'multiband'")
         given = self.params
         if frame.contrast not in self.unfoldings:
-            self.unfoldings[frame.contrast] = yield from Unfolding.of(
-                frame, given.virtual_coils, given.beta, given.check_blips
-            )
+            water = yield from Unfolding.of(frame, given.virtual_coils, given.beta, given.check_blips)
+            shift_hz = fat_hz(self.header, given.fat_ppm)
+            self.unfoldings[frame.contrast] = yield from water.with_fat(frame, shift_hz)
         unfolding = self.unfoldings[frame.contrast]
         shot = unfolding.shot(frame)
         iterations = allowed_iterations(frame, given.iterations) * (1 if shot.inverse else _UNAIDED)
@@ -75,6 +78,7 @@ class Multiband(Gadget):
                 if "Corrupt" in frame.meta
                 else with_misfit_of_image(frame, shot, replace(maps, image=images))
             )
+        images = images[: len(frame.bands)]  # Any further ones are fat.
         yield from slice_images(frame, self.header, np.abs(images), "magnitude")
         if given.phase:
             yield from slice_images(frame, self.header, np.angle(images), "phase")

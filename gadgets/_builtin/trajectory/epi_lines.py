@@ -18,6 +18,7 @@ from gadgets._builtin._common.cartesian_lines import (
 from gadgets._builtin._common.references import is_reference
 from gadgets._builtin.trajectory._correction import CORRECTED_BY
 from gadgets._builtin.trajectory._line_times import promises_field_map, timed
+from gadgets._builtin.trajectory._shot_phase import ShotPhase
 from gadgets._engine.gadget import Gadget, Parameters
 from gadgets._engine.messages import Frame, Message, Notice, Record
 from gadgets._input.errors import InputError
@@ -45,6 +46,8 @@ class EpiLines(Gadget):
         """Measure a slice's navigators every so many repetitions. The ghost drifts over minutes."""
         echo_spacing_ms: float | None = Field(None, gt=0, le=100)
         """The time from one line to the next, by which a field map acts. Default: the header's."""
+        shot_phase: bool = False
+        """Take out each shot's phase at excitation, which tracking would read as a change of field."""
 
     stage = "readout"
     params: Params
@@ -53,6 +56,7 @@ class EpiLines(Gadget):
         # By encoding space and slice. Multiband's references have navigators of their own.
         self.navigators: dict[tuple[int, int], list[Readout]] = {}  # Since the last frame.
         self.found: dict[tuple[int, int], tuple[float, float]] = {}
+        self.phases: dict[int, ShotPhase] = {}  # By slice.
 
     def on_readout(self, readout: Readout) -> Iterable[Message]:
         space = int(readout.head["encoding_space_ref"])
@@ -83,7 +87,10 @@ class EpiLines(Gadget):
             frame = replace(frame, data=data, traj=np.column_stack([kx, trajectory_of(frame)[:, 1:]]))
         frame = yield from self._timed(frame)
         if is_own:
-            yield from self._measure(frame, key)
+            navigators = self._take(frame, key)
+            yield from self._measure(frame, key, navigators)
+            if self.params.shot_phase and not frame.space_index:
+                frame = self.phases.setdefault(frame.slice, ShotPhase()).removed(frame, navigators)
         if self.params.unflagged == "skip" and key not in self.found:
             yield Notice(
                 "the lines alternate in direction; against a ghost, choose the chain 'epi'", "warning"
@@ -94,11 +101,14 @@ class EpiLines(Gadget):
         guess = promises_field_map(self.header) and self.params.unflagged != "skip"
         return timed(frame, self.header, self.params.echo_spacing_ms, guess)
 
-    def _measure(self, frame: Frame, key: tuple[int, int]) -> Iterator[Message]:
+    def _take(self, frame: Frame, key: tuple[int, int]) -> list[Readout]:
         # The next repetition's navigators come before the line that ends a frame without flags.
         held = self.navigators.get(key, [])
         self.navigators[key] = [line for line in held if line.repetition > frame.repetition]
-        if not (held := [line for line in held if line.repetition <= frame.repetition]):
+        return [line for line in held if line.repetition <= frame.repetition]
+
+    def _measure(self, frame: Frame, key: tuple[int, int], held: list[Readout]) -> Iterator[Message]:
+        if not held:
             return
         if key in self.found and not frame.space_index and frame.repetition % self.params.interval:
             return

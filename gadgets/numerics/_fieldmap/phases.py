@@ -21,6 +21,7 @@ _BINS = 64
 _MIN_JUMP_RAD = 1.0
 _MIN_PHASE_RAD = 0.015  # A change of the object, or a solver that has not settled, can feign less.
 _CENTRE = 0.1  # Cycles per pixel.
+_ALIKE = 0.9  # A correlation.
 _SIGNIFICANCE = 4.0  # Standard errors.
 
 
@@ -53,6 +54,17 @@ class PhaseLine(NamedTuple):
         """The line for a steady receiver, in which a phase below 1 rad is put down to the shift."""
         return self if abs(self.phase_rad) > _MIN_JUMP_RAD else self.keeping(0.0)
 
+    def without_movement(self, near_hz: float) -> "PhaseLine":
+        """The line for EPI, where a move along the phase direction gives a slope and leaves the centre alone.
+
+        If the phase there is within 1 rad of what `near_hz` gives, the shift is read from it alone.
+        """
+        per_hz = 2 * np.pi * self.centre_s
+        centre_rad = float(np.angle(np.exp(1j * (self.phase_rad - (self.shift_hz - near_hz) * per_hz))))
+        if abs(centre_rad) > _MIN_JUMP_RAD:
+            return self
+        return self._replace(shift_hz=near_hz - centre_rad / per_hz, phase_rad=0.0)
+
     def factor(self, times_s: np.ndarray) -> np.ndarray:
         """exp(i φ - i 2π Δf t), complex64."""
         return phasor(self.shift_hz * times_s - self.phase_rad / (2 * np.pi))
@@ -83,6 +95,12 @@ def fit_phase_line(
     misfit = max(_norm(data) * _norm(predicted) - float(turned.real.sum()), 0) / data.size
     phase_rad = float(np.angle(np.exp(1j * (centre_rad + 2 * np.pi * shift_hz * centre_s))))
     return PhaseLine(shift_hz, phase_rad, max(centre_s, 1e-4), abs(centre_s) * (misfit / curvature) ** 0.5)
+
+
+def slope_is_a_shift(shot: Shot) -> bool:
+    """Whether k runs along an axis as time does, so that a change of frequency looks like a move."""
+    times_s, traj = shot.times_s - shot.times_s.mean(), shot.traj - shot.traj.mean(0)
+    return bool((np.abs(times_s @ traj) > _ALIKE * _norm(times_s) * np.linalg.norm(traj, axis=0)).any())
 
 
 def shot_starts(shot: Shot) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 
 from gadgets._engine.messages import Maps
 from gadgets.numerics._fieldmap.fat import Fat, FatSearch
-from gadgets.numerics._fieldmap.phases import PhaseLine, fit_phase_line, shot_phases
+from gadgets.numerics._fieldmap.phases import PhaseLine, fit_phase_line, shot_phases, slope_is_a_shift
 from gadgets.numerics._fieldmap.search import Search
 from gadgets.numerics._fieldmap.spikes import corrupt_samples
 from gadgets.numerics._operator.encoding import Encoding
@@ -230,6 +230,8 @@ def _demodulate(shot: Shot, state: FieldState, fat: Fat | None) -> tuple[PhaseLi
     # Magnitudes do not depend on the phase, so they can keep spikes out of its fit.
     sound = shot.data * ~corrupt_samples(np.abs(shot.data), np.abs(predicted))
     line = fit_phase_line(sound, predicted, shot.times_s, near_hz=state.shift_hz)
+    if state.level_hz is None and slope_is_a_shift(shot):
+        line = line.without_movement(state.shift_hz)
     line = line.without_jitter() if state.steady else line
     factor = line.factor(shot.times_s).conj()
     data = shot.data * (factor * shot_phases(replace(shot, data=sound * factor), predicted).conj())
