@@ -24,8 +24,9 @@ _NO_SIGMA = 0.2  # In voxels. A narrower Gaussian changes nothing.
 _SHADING_SHARE = 1 / 10  # Of the field of view: the smoothing that shows the coils' shading.
 _MAX_STEPS = 20
 _REWEIGH_MM = 0.1  # After a shorter step the weights stay, since their matrix is most of the work.
-_BACKGROUND = 0.45  # Of the tissue's level.
-_OUTLIER = 1.0  # In mean residuals.
+_BACKGROUND = 0.6  # Of the tissue's level.
+_STEEP = 0.6  # Of the mean squared slope. Flatter tissue shows its artefacts more than its motion.
+_OUTLIER = 2.5  # In mean residuals.
 _MAX_MISFIT = 0.15  # The median residual, as a share of the reference's spread.
 _MIN_CURVATURE = 1e-3  # Of the best-determined direction's.
 
@@ -123,7 +124,7 @@ class _Level:
             fluid = self._at_points(self._smooth(contrast.fluid_part(reference / shading) * shading))
             columns += [fluid * (self._index[0] == z) for z in np.unique(self._index[0])]
         if fine and not in_plane:
-            columns += self._finer_gains(gains, *place[2:])
+            columns += self._finer_gains(*place[2:])
         basis = _orthonormal(np.stack(columns, axis=1) / self._shading[:, None])
         self._slopes = self._jacobian(smooth, self._points) / self._shading[:, None]
         self._design = np.hstack([self._slopes, basis]).astype(np.float32, order="F")
@@ -165,19 +166,18 @@ class _Level:
                 return Estimate(as_pose(matrix), bool(alike and determined))
         return Estimate(as_pose(matrix), False)
 
-    def _finer_gains(self, gains: list[np.ndarray], y: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
+    def _finer_gains(self, y: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
         """The shading is read from the tissue, so a new contrast leaves a gain shaped like the anatomy."""
         finer = [y**a * x ** (degree - a) for degree in (3, 4, 5) for a in range(degree + 1)]
         finer += [np.log(self._shading), np.log(self._shading) ** 2]
-        flatter = np.sqrt(np.abs(self._reference) * self._shading)
-        return [self._reference * gain for gain in finer] + [flatter * gain for gain in gains]
+        return [self._reference * gain for gain in finer]
 
     def _robust(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Cauchy's weights, with a variance for each kind of edge."""
         residual = residual / max(float(np.median(residual[weights > 0])), 1e-6)
         variance = np.square(self._by_kind(residual * weights, weights)) + 1e-3
         # Where the contrast is badly modelled, neighbours err alike, and so count for less still.
-        return variance**-0.4 / (variance + np.square(residual / _OUTLIER))
+        return variance**-0.8 / (variance + np.square(residual / _OUTLIER))
 
     def _contrast_left(self, smooth: np.ndarray, places: np.ndarray) -> np.ndarray:
         """How steep each kind of edge still is. A faded one shows no turn, only artefacts that stay."""
@@ -196,7 +196,7 @@ class _Level:
 
     def _choose(self, steepness: np.ndarray, points: int) -> np.ndarray:
         """Indices (3, points), drawn from the voxels that are steeper than most of the object's."""
-        steep = np.array(np.nonzero(steepness >= 0.25 * steepness.mean()))
+        steep = np.array(np.nonzero(steepness >= _STEEP * steepness.mean()))
         steep = steep[:, self._inside(steep) > 0]
         return steep[:, np.sort(np.random.default_rng(0).permutation(steep.shape[1])[:points])]
 
