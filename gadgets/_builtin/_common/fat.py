@@ -12,6 +12,7 @@ from gadgets.numerics._fourier.centred import to_image
 from gadgets.numerics._multiband.fat import shows_ring
 
 FAT_PPM = -3.4
+DISPLACED_FAT = "DisplacedFat"  # Marks a group whose reference lines showed a ring of fat.
 
 
 def fat_hz(header: Header, ppm: float = FAT_PPM) -> float:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from gadgets._builtin._common.echo_train import lines_of, rows_moved
+from gadgets._builtin._common.fat import DISPLACED_FAT
 from gadgets._engine.messages import Frame, Maps, Notice
 from gadgets._input.errors import InputError
 from gadgets.numerics._coils.compress import compress_coils, principal_coils
@@ -101,7 +102,9 @@ class Unfolding:
         if not (check and shot.data.any()):
             self.blips = candidates.likely[0]
             return
-        self.blips, residual = best_blips(shot, self.maps, offsets_mm, candidates)
+        self.blips, residual = best_blips(
+            shot, self.maps, offsets_mm, candidates, DISPLACED_FAT in frame.meta
+        )
         is_stated = self.blips in (Blips(stated / skip, offsets_mm[0]), Blips(stated, offsets_mm[0]))
         if residual > (_MAX_RESIDUAL if is_stated else _MAX_GUESSED_RESIDUAL):
             yield Notice(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from gadgets._builtin._common.fat import shows_displaced_fat
+from gadgets._builtin._common.fat import DISPLACED_FAT, shows_displaced_fat
 from gadgets._builtin._common.references import is_reference
 from gadgets._builtin._common.signal_model import frame_shot
 from gadgets._builtin._common.slice_groups import true_slices
@@ -37,6 +37,7 @@ class Prescan(Gadget):
         self.echoes: dict[int, dict[int, Shot]] = {}
         self.by_slice: dict[int, Maps] = {}
         self.referenced: set[int] = set()
+        self.has_fat = False
         self.maps: Maps | None = None
 
     def on_frame(self, frame: Frame) -> Iterable[Message]:
@@ -50,8 +51,11 @@ class Prescan(Gadget):
                 self.by_slice[frame.slice] = measure([*echoes.values()], self.params.beta)
         elif frame.space_index or not self.header.has_space("fieldmap"):
             if is_reference(frame, self.header):
-                if self.header.has_space("fieldmap") and (yield from shows_displaced_fat(frame, self.header)):
-                    return  # The prescan has the fat in its place, and gives the coils instead.
+                if self.header.has_space("fieldmap") and not self.has_fat:
+                    self.has_fat = yield from shows_displaced_fat(frame, self.header)
+                if self.has_fat:  # The prescan has the fat in its place, and gives the coils instead.
+                    self._add_coils(frame.slice)  # Now, while the lane is idle.
+                    return
                 self.referenced.add(frame.slice)
             yield frame
         else:
@@ -64,7 +68,13 @@ class Prescan(Gadget):
                     if self.echoes is not held:
                         shots = [next(iter(held[n].values())) for n in true_slices(frame, self.header)]
                         yield from _disagreement(frame, self.maps, shots)
+            frame = replace(frame, meta=frame.meta | {DISPLACED_FAT: 1}) if self.has_fat else frame
             yield offer(frame, "prescan", self.maps)
+
+    def _add_coils(self, number: int) -> None:
+        if number in self.by_slice and self.by_slice[number].sensitivities is None:
+            first = min(self.echoes[number].values(), key=lambda echo: echo.te_s)
+            self.by_slice[number] = with_coils(self.by_slice[number], first)
 
     def _for_group(self, frame: Frame) -> Maps:
         slices = true_slices(frame, self.header)
@@ -75,10 +85,9 @@ class Prescan(Gadget):
                 f"the header announces a fieldmap prescan, but two echoes of slice {missing[0]} "
                 "have not come; send them first, with idx.slice the true slice"
             )
-        if frame.bands and len(frame.data) > 1 and not self.referenced.issuperset(slices):
+        if frame.bands and len(frame.data) > 1 and (self.has_fat or not self.referenced.issuperset(slices)):
             for number in slices:
-                first = min(self.echoes[number].values(), key=lambda echo: echo.te_s)
-                self.by_slice[number] = with_coils(self.by_slice[number], first)
+                self._add_coils(number)
         maps = Maps.stack([self.by_slice[number] for number in slices])
         self.echoes, self.by_slice = {}, {}
         return maps

@@ -83,12 +83,12 @@ class FieldTracker:
                 self.candidate = self.candidate.refined()
             elif self.state.search:
                 self.state = self.state.refined()
-        update = update_field(shot, self.state, iterations, self.sigma_pixels)
+        update = update_field(shot, self.candidate or self.state, iterations, self.sigma_pixels)
+        if self.candidate and (update.corrupt or update.change > self.movement):
+            earlier = update_field(shot, self.state, iterations, self.sigma_pixels)
+            update = min(earlier, update, key=attrgetter("change"))
         if update.corrupt > _MAX_CORRUPT_SHARE * len(shot.traj):
             return Tracked(replace(self.state.maps, image=None), self.state.mean_hz, shot.data, "samples")
-        if self.candidate:
-            alternative = update_field(shot, self.candidate, iterations, self.sigma_pixels)
-            update = min(update, alternative, key=attrgetter("change"))
         repaired = replace(shot, data=update.data)
         suddenness = self._suddenness(update.change)
         # A new estimate has new errors, which show as a step in the field. But a large move changes the

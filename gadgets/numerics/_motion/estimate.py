@@ -26,6 +26,7 @@ _MAX_STEPS = 20
 _REWEIGH_MM = 0.1  # After a shorter step the weights stay, since their matrix is most of the work.
 _BACKGROUND = 0.6  # Of the tissue's level.
 _STEEP = 0.6  # Of the mean squared slope. Flatter tissue shows its artefacts more than its motion.
+_EVEN_SHARE = 0.15  # Of the points, which are spread evenly.
 _OUTLIER = 2.5  # In mean residuals.
 _MAX_MISFIT = 0.15  # The median residual, as a share of the reference's spread.
 _MIN_CURVATURE = 1e-3  # Of the best-determined direction's.
@@ -94,7 +95,7 @@ class _Level:
         sigma_mm = _SIGMA_SHARE * (voxel_mm * self._shape)[1:].max()
         sigmas = np.minimum(scale * np.maximum(sigma_mm / voxel_mm, _MIN_SIGMA_VOXELS), self._shape / 12)
         sigmas[0] *= not in_plane
-        self._sigmas = sigmas
+        self._sigmas, self._freedoms = sigmas, _freedoms(affine, in_plane) / MM_PER_UNIT[:, None]
         self._filters = [_gaussian(size, sigma) for size, sigma in zip(self._shape, sigmas, strict=True)]
         smooth = self._smooth(reference)
         slopes = np.stack([self._derivative(smooth, axis, [-0.5, 0, 0.5]) for axis in range(3)])
@@ -102,9 +103,8 @@ class _Level:
         if fine and not in_plane:
             # Artefacts around the object stay where they are, and would hold back a nod or a roll.
             steepness *= np.stack([*map(ndimage.binary_fill_holes, smooth > _BACKGROUND * shading)])
-        self._index = self._choose(steepness, points)
+        self._index, self._counts = self._choose(steepness, slopes / shading, points)
         self._points = np.vstack([self._index, np.ones(self._index.shape[1])])
-        self._freedoms = _freedoms(affine, in_plane) / MM_PER_UNIT[:, None]
         self._reference, self._shading = self._at_points(smooth), self._at_points(shading)
         columns = [self._at_points(self._smooth(part)) for part in parts]
         columns += [self._at_points(self._derivative(smooth, axis, [1, -2, 1])) for axis in range(3)]
@@ -151,7 +151,7 @@ class _Level:
                 solution = np.linalg.solve(_gram(rough, held), (held * change[some]) @ rough)
                 residual = np.abs(change - self._design @ solution.astype(np.float32))
             if moved_mm > _REWEIGH_MM:
-                held = (weights * self._robust(residual, weights)).astype(np.float32)
+                held = (self._counts * weights * self._robust(residual, weights)).astype(np.float32)
                 gram = _gram(self._design, held)
             solution = np.linalg.solve(gram, (held * change) @ self._design)
             residual = np.abs(change - self._design @ solution.astype(np.float32))
@@ -194,11 +194,25 @@ class _Level:
     def _derivative(self, smooth: np.ndarray, axis: int, taps: list[float]) -> np.ndarray:
         return ndimage.correlate1d(smooth, taps, axis, mode="nearest") * bool(self._sigmas[axis])
 
-    def _choose(self, steepness: np.ndarray, points: int) -> np.ndarray:
-        """Indices (3, points), drawn from the voxels that are steeper than most of the object's."""
+    def _choose(
+        self, steepness: np.ndarray, slopes: np.ndarray, points: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Indices (3, points) among the steep voxels, and how many of those each one stands for.
+
+        Few voxels show a turn of a round head, so a voxel's chance grows with its pull on the angles.
+        """
         steep = np.array(np.nonzero(steepness >= _STEEP * steepness.mean()))
         steep = steep[:, self._inside(steep) > 0]
-        return steep[:, np.sort(np.random.default_rng(0).permutation(steep.shape[1])[:points])]
+        if steep.shape[1] <= points:
+            return steep, np.ones(steep.shape[1])
+        change = self._change(slopes[:, *steep].T, np.vstack([steep, np.ones(steep.shape[1])]))
+        pull = change @ np.linalg.pinv(change.T @ change) @ self._freedoms[3:].T
+        chance = np.linalg.norm(pull, axis=1) + 1e-30
+        chance += _EVEN_SHARE * chance.mean()
+        for _ in range(3):  # What a certain voxel cannot take goes to the others.
+            chance = np.minimum(chance * points / chance.sum(), 1)
+        drawn = np.diff(np.floor(np.cumsum(chance)), prepend=0) > 0
+        return steep[:, drawn], 1 / chance[drawn]
 
     def _inside(self, places: np.ndarray) -> np.ndarray:
         """Weights that fall to 0 at the faces, where smoothing had to guess what lies beyond."""
@@ -219,8 +233,11 @@ class _Level:
     def _jacobian(self, smooth: np.ndarray, places: np.ndarray) -> np.ndarray:
         """How the values at the points' places change with each freedom, (points, freedoms)."""
         slopes = [self._sample(self._derivative(smooth, n, [-0.5, 0, 0.5]), places[:3]) for n in range(3)]
-        slope = np.stack(slopes, axis=1) @ np.linalg.inv(self._affine[:3, :3])
-        at_mm = (self._affine @ self._points)[:3].T
+        return self._change(np.stack(slopes, axis=1), self._points)
+
+    def _change(self, slopes: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The same from the `slopes` (points, 3) along the axes of the volume."""
+        slope, at_mm = slopes @ np.linalg.inv(self._affine[:3, :3]), (self._affine @ points)[:3].T
         return np.hstack([slope, np.radians(np.cross(at_mm, slope))]) @ self._freedoms
 
 

@@ -19,7 +19,7 @@ from gadgets.numerics._phasor import phasor
 _BETA = 1e-4
 _COLUMNS = 5
 _CLEAR_RATIO = 0.7
-_GOOD_RESIDUAL = 0.05
+_GOOD_RESIDUAL, _GOOD_WITH_FAT = 0.05, 0.2
 _MIN_SPARE = 0.05
 _MAX_SHIFT = 6
 _MAX_PERIOD = 12
@@ -80,11 +80,11 @@ def readings(per_mm: float, offsets_mm: Sequence[float], skip: int, isocentre_mm
 
 
 def best_blips(
-    shot: LineShot, maps: Maps, offsets_mm: Sequence[float], given: Readings
+    shot: LineShot, maps: Maps, offsets_mm: Sequence[float], given: Readings, has_fat: bool = False
 ) -> tuple[Blips, float]:
     """The first reading, unless a later one fits clearly better, and its relative residual.
 
-    `shot` has no blips in its modulation yet.
+    `shot` has no blips in its modulation yet. Displaced fat leaves a residual under the right ones too.
     """
     few, maps = _few_columns(shot, maps)
     assert maps.sensitivities is not None
@@ -92,6 +92,7 @@ def best_blips(
     lines = np.unique(ky_cells)[:_MAX_PERIOD]  # Blips that agree over these are the same.
     # The solution absorbs a share of any residual, and this is what remains.
     spare = np.sqrt(max(1 - np.count_nonzero(maps.sensitivities.any(axis=1)) / few.data.size, _MIN_SPARE))
+    good = _GOOD_WITH_FAT if has_fat else _GOOD_RESIDUAL
     found: dict[tuple[complex, ...], tuple[Blips, float]] = {}
 
     def best_with(candidates: list[Blips]) -> tuple[Blips, float]:
@@ -106,9 +107,9 @@ def best_blips(
     for candidates in (given.likely, given.others):
         # A wrong origin can leave a small residual and yet a ghost, so a good fit does not excuse this trial.
         blips, residual = best_with(candidates)
-        for sign in (1, -1) if residual < _CLEAR_RATIO * first[1] or residual > _GOOD_RESIDUAL else (1,):
+        for sign in (1, -1) if residual < _CLEAR_RATIO * first[1] or residual > good else (1,):
             best = best_with(given.unfollowed(sign * blips.per_mm, gap_mm))
-        if best[1] < _GOOD_RESIDUAL:
+        if best[1] < good:
             break
     return best if best[1] < _CLEAR_RATIO * first[1] else first
 

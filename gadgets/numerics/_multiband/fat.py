@@ -39,8 +39,11 @@ def with_fat_slices(maps: Maps, magnitudes: np.ndarray, fat_hz: float) -> Maps:
     assert maps.sensitivities is not None
     heads = _heads(magnitudes)
     scalps = np.float32(_FAT_SIZE) * (_grown(heads, _SCALP) & _grown(~heads, _THIN))
-    coils = maps.sensitivities * scalps[:, None]
-    return Maps.stack([maps, replace(maps, field_hz=maps.field_hz + np.float32(fat_hz), sensitivities=coils)])
+    fat = replace(maps, field_hz=maps.field_hz + np.float32(fat_hz))
+    # Nothing moves along x, so the columns beside all signal would only cost time.
+    columns = _grown(magnitudes > _MIN_LEVEL * tissue_level(magnitudes), _THIN).any(axis=(0, 1))
+    both = (one * maps.sensitivities for one in (columns, scalps[:, None] * columns))
+    return replace(Maps.stack([maps, fat]), sensitivities=np.concatenate([*both]))
 
 
 def _heads(magnitudes: np.ndarray) -> np.ndarray:

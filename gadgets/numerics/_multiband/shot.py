@@ -11,13 +11,13 @@ import numpy as np
 
 from gadgets._engine.messages import Maps
 from gadgets.numerics._cartesian.grid import line_resampling
-from gadgets.numerics._operator.lines import ColumnInverse, LineEncoding
+from gadgets.numerics._operator.lines import ColumnCoils, ColumnInverse, LineEncoding
 from gadgets.numerics._phasor import phasor
 from gadgets.numerics._shot import Shot, centre_time_s
 from gadgets.numerics._solvers.cg import LinearMap
 
 MAX_INVERSE_BYTES = 128 << 20
-_MAX_ITERATIONS = 6  # With the inverse, further steps change less than the noise does.
+_MAX_ITERATIONS = 3  # With the inverse, further steps change less than the noise does.
 
 
 class Regridded(NamedTuple):
@@ -68,8 +68,10 @@ class LineShot(Shot):
     inverse: "SharedInverse | None" = None
 
     def encoding(self, maps: Maps, tolerance: float = 0.0) -> LineEncoding:
+        shared = self.inverse.coils_of(maps) if self.inverse else None
+        model = self._model(replace(maps, phase=None) if shared else maps)
         return LineEncoding(
-            self.traj, self.times_s, self.shape, **self._model(maps), kx_shifts=self.kx_shifts
+            self.traj, self.times_s, self.shape, **model, kx_shifts=self.kx_shifts, by_column=shared
         )
 
     def part(self, kept: np.ndarray | slice) -> Self:
@@ -108,6 +110,15 @@ class SharedInverse:
     @cached_property
     def _inverse(self) -> ColumnInverse:
         return ColumnInverse(self.shot.encoding(self.maps), self.shot.image_beta)
+
+    @cached_property
+    def _coils(self) -> ColumnCoils:
+        return ColumnCoils.of(self.shot._model(self.maps)["sensitivities"])
+
+    def coils_of(self, maps: Maps) -> ColumnCoils | None:
+        """The coils as the operator holds them, if these maps still have the first ones."""
+        is_same = maps.sensitivities is self.maps.sensitivities and maps.phase is self.maps.phase
+        return self._coils if is_same else None
 
     def under(self, maps: Maps) -> LinearMap:
         """For a field that has since changed by a few Hz, which turns a pixel but hardly moves it."""

@@ -8,7 +8,7 @@ with E the product of the line's modulation, its Fourier factor along y, and the
 """
 
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -27,12 +27,37 @@ def line_starts(traj: np.ndarray, times_s: np.ndarray) -> np.ndarray:
     return np.append(0, np.flatnonzero(ends) + 1)
 
 
+class ColumnCoils(NamedTuple):
+    """Sensitivities by column, without the pixels that no coil sees. A scan's frames can share them.
+
+    Within a column each slice has a block of places, as long as its longest column needs.
+    """
+
+    columns: np.ndarray  # (columns,) those that give any signal
+    pixels: np.ndarray  # (columns, places) as s · rows + y
+    blocks: list[slice]  # Each slice's places.
+    coils: np.ndarray  # (columns, places, coils)
+
+    @classmethod
+    def of(cls, sensitivities: np.ndarray) -> Self:
+        """From (slices, coils, y, x)."""
+        seen = sensitivities.any(axis=1).transpose(2, 0, 1)
+        columns, (slices, coils, rows, _) = np.flatnonzero(seen.any(axis=(1, 2))), sensitivities.shape
+        lengths = seen.sum(axis=2).max(axis=0).tolist()
+        seen_first = np.argsort(~seen[columns], axis=2, kind="stable")
+        pixels = np.hstack([s * rows + seen_first[:, s, :length] for s, length in enumerate(lengths)])
+        blocks = [slice(end - n, end) for n, end in zip(lengths, np.cumsum(lengths).tolist(), strict=True)]
+        by_column = sensitivities.transpose(3, 0, 2, 1).reshape(-1, slices * rows, coils)
+        return cls(columns, pixels, blocks, by_column[columns[:, None], pixels].astype(np.complex64))
+
+
 class LineEncoding(Encoding):
     """The arguments are those of `Encoding`, for 2D samples on lines as `line_starts` finds them.
 
     kx must be whole cycles per field of view, and a line's samples share the `modulation` of its first.
 
     kx_shifts  (slices, samples), in cycles per pixel: each slice sees kx + its shift. One for each line.
+    by_column  The sensitivities as `ColumnCoils`, which then stand for them.
     """
 
     terms, error = 0, 0.0
@@ -49,16 +74,17 @@ class LineEncoding(Encoding):
         modulation: np.ndarray | None = None,
         te_s: float = 0.0,
         kx_shifts: np.ndarray | None = None,
+        by_column: ColumnCoils | None = None,
     ) -> None:
         field, rate, coils, modulation = _per_slice(
-            shape, len(traj), field_hz, r2star_per_s, sensitivities, modulation
+            shape, len(traj), field_hz, r2star_per_s, None if by_column else sensitivities, modulation
         )
         (rows, width), self.times_s = shape, np.asarray(times_s, np.float64)
-        self.shape, self.coils, self.dimensions = (len(field), rows, width), coils.shape[1], 2
-        coils = coils.reshape(*coils.shape[:2], *shape)
-        self.columns = np.flatnonzero(coils.any(axis=(0, 1, 2)))  # The others give no signal.
-        by_column = coils.transpose(3, 0, 2, 1)[self.columns]
-        self._coils = np.ascontiguousarray(by_column).reshape(len(by_column), len(field) * rows, self.coils)
+        self.columns, self._pixels, blocks, self._coils = by_column or ColumnCoils.of(
+            coils.reshape(*coils.shape[:2], *shape)
+        )
+        self.shape, self.coils, self.dimensions = (len(field), rows, width), self._coils.shape[2], 2
+        self._places = self._pixels * width + self.columns[:, None]  # In a stack of images, flattened.
         starts, x = line_starts(traj, self.times_s), self.columns - width // 2
         lines = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(traj)))
         self._cells = lines * width + np.rint(traj[:, 0] * width).astype(np.int64) % width
@@ -68,10 +94,12 @@ class LineEncoding(Encoding):
         factors = modulation[:, starts].T[:, None].astype(np.complex64)
         if kx_shifts is not None:
             factors = factors * phasor(kx_shifts[:, starts].T[:, None] * x[:, None])
-        field, rate = (self._by_column(a.reshape(self.shape)).astype(np.float32) for a in (field, rate))
-        matrix = _line_factors(traj[starts, 1], self.times_s[starts], te_s, field, rate)
-        matrix *= factors[..., None]
-        self._matrix = matrix.reshape(len(starts), *self._coils.shape[:2]).swapaxes(0, 1)
+        field, rate = (np.take(a, self._places).astype(np.float32) for a in (field, rate))
+        y = self._pixels % rows - rows // 2
+        matrix = _line_factors(traj[starts, 1], self.times_s[starts], te_s, y, field, rate)
+        for s, block in enumerate(blocks):
+            matrix[..., block] *= factors[..., s, None]
+        self._matrix = matrix.swapaxes(0, 1)
 
     @property
     def gain(self) -> float:
@@ -83,8 +111,8 @@ class LineEncoding(Encoding):
     def forward(self, images: np.ndarray) -> np.ndarray:
         if images.shape != self.shape:
             raise InputError(f"expected images of shape {self.shape}, and received {images.shape}")
-        columns, lines, pixels = self._matrix.shape
-        flat = self._by_column(images).astype(np.complex64).reshape(columns, pixels, 1)
+        columns, lines, _ = self._matrix.shape
+        flat = images.take(self._places).astype(np.complex64)[..., None]
         hybrid = (self._coils * flat).mT @ self._matrix.mT  # (columns, coils, lines)
         kspace = hybrid.reshape(columns, self.coils * lines).T @ self._waves
         return kspace.reshape(self.coils, -1).take(self._cells, axis=1)
@@ -92,14 +120,14 @@ class LineEncoding(Encoding):
     def adjoint(self, signal: np.ndarray) -> np.ndarray:
         if signal.shape != (wanted := (self.coils, len(self.times_s))):
             raise InputError(f"expected a signal of (coils, samples) = {wanted}, and received {signal.shape}")
-        (columns, lines, _), (slices, rows, width) = self._matrix.shape, self.shape
+        (columns, lines, _), width = self._matrix.shape, self.shape[2]
         # The conjugate of the result is formed, which leaves the large matrix as it is.
         kspace = np.zeros((self.coils, lines * width), np.complex64)
         kspace[:, self._cells] = signal.conj()
         hybrid = (self._waves @ kspace.reshape(-1, width).T).reshape(columns, self.coils, lines)
         flat = np.einsum("xpc,xpc->xp", self._matrix.mT @ hybrid.mT, self._coils).conj()
         images = np.zeros(self.shape, np.complex64)
-        images[..., self.columns] = flat.reshape(columns, slices, rows).transpose(1, 2, 0)
+        images.put(self._places, flat)
         return images
 
     def column_normal(self, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -109,20 +137,16 @@ class LineEncoding(Encoding):
         """
         seen = np.flatnonzero(self._coils[index].any(axis=1))
         lines, coils = self._matrix[index][:, seen] * self._filled[:, None], self._coils[index][seen].T
-        return seen, blas.cherk(1, lines, trans=2) * blas.cherk(1, coils, trans=2)
-
-    def _by_column(self, images: np.ndarray) -> np.ndarray:
-        return images.transpose(2, 0, 1)[self.columns]
+        return self._pixels[index, seen], blas.cherk(1, lines, trans=2) * blas.cherk(1, coils, trans=2)
 
 
 def _line_factors(
-    ky: np.ndarray, times_s: np.ndarray, te_s: float, field_hz: np.ndarray, rate: np.ndarray
+    ky: np.ndarray, times_s: np.ndarray, te_s: float, y: np.ndarray, field_hz: np.ndarray, rate: np.ndarray
 ) -> np.ndarray:
-    """exp(-R2* (t - TE) - i 2π (f t + ky y)) as (lines, columns, slices, y).
+    """exp(-R2* (t - TE) - i 2π (f t + ky y)) as (lines, columns, places).
 
     An echo train takes equal steps, so each line's factors are the last one's times a kept step.
     """
-    y = np.arange(field_hz.shape[-1]) - field_hz.shape[-1] // 2
 
     def factor(k: float, field_s: float, decay_s: float) -> np.ndarray:
         return phasor(field_hz * field_s + (k * y).astype(np.float32)) * np.exp(-rate * decay_s)
