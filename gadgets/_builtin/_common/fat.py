@@ -15,14 +15,14 @@ FAT_PPM = -3.4
 DISPLACED_FAT = "DisplacedFat"  # Marks a group whose reference lines showed a ring of fat.
 
 
-def fat_hz(header: Header, ppm: float = FAT_PPM) -> float:
+def fat_hz(header: Header, ppm: float) -> float:
     """Fat's frequency against water's. 0 if the header has no resonance frequency."""
     return ppm * 1e-6 * (header.larmor_hz or 0)
 
 
-def shows_displaced_fat(frame: Frame, header: Header) -> Generator[Notice, None, bool]:
+def shows_displaced_fat(frame: Frame, shift_hz: float) -> Generator[Notice, None, bool]:
     """Whether an EPI reference has a ring of fat, which would spoil the sensitivities that it crosses."""
-    if frame.space.trajectory != "epi" or not (rows := rows_moved(frame, fat_hz(header))):
+    if frame.space.trajectory != "epi" or not (rows := rows_moved(frame, shift_hz)):
         return False
     if not (grids := (yield from grids_of(frame))) or not (grid := grids.calibration or grids.image):
         return False

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from gadgets._builtin._common.fat import DISPLACED_FAT, shows_displaced_fat
+from gadgets._builtin._common.fat import DISPLACED_FAT, FAT_PPM, fat_hz, shows_displaced_fat
 from gadgets._builtin._common.references import is_reference
 from gadgets._builtin._common.signal_model import frame_shot
 from gadgets._builtin._common.slice_groups import true_slices
@@ -30,6 +30,9 @@ class Prescan(Gadget):
     class Params(Parameters):
         beta: float = Field(FIELD_BETA, gt=0, le=1e6)
         """The weight of the field map's second differences. It smooths over about β^¼ pixels."""
+        fat_ppm: float = Field(FAT_PPM, ge=-1000, le=1000)
+        """Fat's chemical shift. If multiband's EPI reference lines show a ring of fat, the prescan gives the
+        coil sensitivities in their place, and images are marked `DisplacedFat`. 0 seeks none."""
 
     params: Params
 
@@ -52,7 +55,9 @@ class Prescan(Gadget):
         elif frame.space_index or not self.header.has_space("fieldmap"):
             if is_reference(frame, self.header):
                 if self.header.has_space("fieldmap") and not self.has_fat:
-                    self.has_fat = yield from shows_displaced_fat(frame, self.header)
+                    self.has_fat = yield from shows_displaced_fat(
+                        frame, fat_hz(self.header, self.params.fat_ppm)
+                    )
                 if self.has_fat:  # The prescan has the fat in its place, and gives the coils instead.
                     self._add_coils(frame.slice)  # Now, while the lane is idle.
                     return

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets._engine.messages import Maps
+from gadgets.numerics._coils.compress import strongest_coils
 from gadgets.numerics._coils.sensitivities import coil_images, coil_sensitivities
 from gadgets.numerics._fieldmap.echoes import (
     FIELD_BETA,
@@ -21,7 +22,7 @@ from gadgets.numerics._shot import Shot, fewer_coils
 _BETA = 0.05
 _ITERATIONS = 10
 _MAX_COILS = 8
-_UNFOLDING_COILS = 12
+_UNFOLDING_COILS, _SEPARATING_COILS = 12, 16
 _UNFOLDING_ITERATIONS = 20
 _MAX_BLUR_CYCLES = 0.3  # Over a readout.
 _KEPT_ENERGY = 0.999
@@ -94,8 +95,10 @@ def field_without_coils(echoes: Sequence[Shot], beta: float = FIELD_BETA) -> Map
 
 def with_coils(maps: Maps, echo: Shot) -> Maps:
     """One slice's maps, with the sensitivities that an echo of several coils shows."""
-    coils, phase = coil_sensitivities(_uncorrected(echo) * phasor(-maps.field_hz * echo.te_s))
-    return replace(maps, sensitivities=coils[None], phase=phase[None])
+    mixing = strongest_coils(echo.data, _SEPARATING_COILS)
+    images = _uncorrected(replace(echo, data=mixing @ echo.data))
+    coils, phase = coil_sensitivities(images * phasor(-maps.field_hz * echo.te_s))
+    return replace(maps, sensitivities=np.tensordot(mixing.conj().T, coils, 1)[None], phase=phase[None])
 
 
 def maps_from_shared_echoes(echoes: Sequence[Shot], beta: float = FIELD_BETA) -> Maps:
