@@ -13,6 +13,7 @@ from unittest.mock import patch
 
 import numpy as np
 from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
 from client._judging.measures import measure, series_of
 from client._scanner import Simulation, simulate
@@ -126,6 +127,7 @@ def row(result: Result, truth: dict[str, np.ndarray]) -> str:
 
 
 def main() -> None:
+    threadpool_limits(1)
     print("| Factor | Method | NRMSE | Leakage | tSNR | CPU time in s |\n|---|---|---|---|---|---|")
     for factor in map(int, sys.argv[1:]) if sys.argv[1:] else SHIFTS:
         scans = [scan(factor, change) for change in (0.0, 0.05)]
