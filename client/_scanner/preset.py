@@ -178,7 +178,8 @@ class Living(Table):
     """It is moved by this and `task_deg` while a block of `activation.block_s` is on."""
     task_deg: Triple = (0.0, 0.0, 0.0)
     poses: tuple[Pose, ...] = ()
-    """Six numbers for each repetition, in place of all other motion. The last row holds to the end."""
+    """For each repetition, x, y and z in mm and then in degrees, in place of all other motion. The last row
+    holds to the end."""
     poses_file: Path | None = None
     """The same rows in a file."""
     prescan_mm: Triple = (0.0, 0.0, 0.0)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from gadgets._builtin._common.echo_train import lines_of, rows_moved
-from gadgets._builtin._common.fat import DISPLACED_FAT
+from gadgets._builtin._common.fat import CLEAR_RING, DISPLACED_FAT, RING_WARNING
 from gadgets._engine.messages import Frame, Maps, Notice
 from gadgets._input.errors import InputError
 from gadgets.numerics._coils.compress import compress_coils, principal_coils
@@ -18,7 +18,6 @@ from gadgets.numerics._phasor import phasor
 
 _MAX_RESIDUAL = 0.25
 _MAX_GUESSED_RESIDUAL = 0.1  # The best of many wrong blips can fit better than the header's wrong ones do.
-_CLEAR_RING = 3.0  # Over its mirror image. Strong distortion can feign less.
 _FAT_RESIDUAL = 0.7  # The share of the residual that may remain with fat in the model.
 
 
@@ -73,14 +72,11 @@ class Unfolding:
         other.inverse = SharedInverse.if_small(other.shot(frame), other.maps)
         separated, left = other._solved(frame) if other.inverse else (image, residual)
         is_better = left < _FAT_RESIDUAL * residual
-        if shows_ring(np.abs(separated[: len(image)] if is_better else image), rows, _CLEAR_RING):
-            yield Notice(
-                "fat lies across the images as a ring, which also hides part of any motion; saturate it, "
-                "since separating it takes a fieldmap prescan, many small coils and little noise",
-                "warning",
-            )
+        is_known = not is_better and float(frame.meta.get(DISPLACED_FAT, 0)) > 1  # One slice may deceive.
+        if is_known or shows_ring(np.abs(separated[: len(image)] if is_better else image), rows, CLEAR_RING):
+            yield RING_WARNING
         elif is_better:
-            yield Notice("fat that escaped saturation is separated by the coils, and left out of the images")
+            yield Notice("fat that escaped saturation is separated by the coils, though some may remain")
         return other if is_better else self
 
     def _solved(self, frame: Frame) -> tuple[np.ndarray, float]:
@@ -109,7 +105,8 @@ class Unfolding:
         if residual > (_MAX_RESIDUAL if is_stated else _MAX_GUESSED_RESIDUAL):
             yield Notice(
                 "the coil sensitivities do not explain the data of a multiband group, so its slices may be "
-                "mixed; check <multiband>, the references' slices, and that the head has not moved",
+                "mixed; check <multiband>, the references' slices, the fat saturation, and that the head "
+                "has not moved",
                 "warning",
             )
         elif not is_stated:

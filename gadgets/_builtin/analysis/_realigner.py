@@ -113,7 +113,7 @@ class Realigner:
             yield from self._warn_once(
                 "threshold",
                 f"the head moved in repetition {repetition}: its framewise displacement of "
-                f"{displacement_mm:.1f} mm is over motion.threshold_mm; the motion records have later moves",
+                f"{displacement_mm:.2f} mm is over motion.threshold_mm; further moves get no warning",
             )
 
     def _warn_once(self, about: str, text: str) -> Iterator[Notice]:

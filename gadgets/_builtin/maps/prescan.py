@@ -40,7 +40,7 @@ class Prescan(Gadget):
         self.echoes: dict[int, dict[int, Shot]] = {}
         self.by_slice: dict[int, Maps] = {}
         self.referenced: set[int] = set()
-        self.has_fat = False
+        self.with_fat: set[int] = set()
         self.maps: Maps | None = None
 
     def on_frame(self, frame: Frame) -> Iterable[Message]:
@@ -54,11 +54,10 @@ class Prescan(Gadget):
                 self.by_slice[frame.slice] = measure([*echoes.values()], self.params.beta)
         elif frame.space_index or not self.header.has_space("fieldmap"):
             if is_reference(frame, self.header):
-                if self.header.has_space("fieldmap") and not self.has_fat:
-                    self.has_fat = yield from shows_displaced_fat(
-                        frame, fat_hz(self.header, self.params.fat_ppm)
-                    )
-                if self.has_fat:  # The prescan has the fat in its place, and gives the coils instead.
+                shift_hz = fat_hz(self.header, self.params.fat_ppm) * self.header.has_space("fieldmap")
+                if len(self.with_fat) < 2 and (yield from shows_displaced_fat(frame, shift_hz)):
+                    self.with_fat.add(frame.slice)
+                if self.with_fat:  # The prescan has the fat in its place, and gives the coils instead.
                     self._add_coils(frame.slice)  # Now, while the lane is idle.
                     return
                 self.referenced.add(frame.slice)
@@ -73,7 +72,8 @@ class Prescan(Gadget):
                     if self.echoes is not held:
                         shots = [next(iter(held[n].values())) for n in true_slices(frame, self.header)]
                         yield from _disagreement(frame, self.maps, shots)
-            frame = replace(frame, meta=frame.meta | {DISPLACED_FAT: 1}) if self.has_fat else frame
+            if self.with_fat:
+                frame = replace(frame, meta=frame.meta | {DISPLACED_FAT: len(self.with_fat)})
             yield offer(frame, "prescan", self.maps)
 
     def _add_coils(self, number: int) -> None:
@@ -90,7 +90,7 @@ class Prescan(Gadget):
                 f"the header announces a fieldmap prescan, but two echoes of slice {missing[0]} "
                 "have not come; send them first, with idx.slice the true slice"
             )
-        if frame.bands and len(frame.data) > 1 and (self.has_fat or not self.referenced.issuperset(slices)):
+        if frame.bands and len(frame.data) > 1 and (self.with_fat or not self.referenced.issuperset(slices)):
             for number in slices:
                 self._add_coils(number)
         maps = Maps.stack([self.by_slice[number] for number in slices])

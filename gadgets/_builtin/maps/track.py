@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from pydantic import Field
 
-from gadgets._builtin._common.fat import FAT_PPM, fat_hz
+from gadgets._builtin._common.fat import FAT_PPM, fat_hz, ring_warning
 from gadgets._builtin._common.iterations import allowed_iterations
 from gadgets._builtin._common.signal_model import frame_maps, frame_shot
 from gadgets._builtin._common.tracked import field_images, marked
@@ -87,6 +87,8 @@ class Track(Gadget):
         tracked = self.trackers[key](shot, start, allowed_iterations(frame, self.params.iterations))
         if unmapped and self.trackers[key].is_young and seems_stuck(shot, tracked.maps):
             yield Notice(_STUCK, "warning")
+        if self.trackers[key].frames == 1 and not unmapped:
+            yield from ring_warning(frame, tracked.maps.image, self.trackers[key].fat_hz)
         frame = yield from marked(frame, tracked, "track")
         frame = replace(frame, data=tracked.data).with_solution(tracked.maps)
         if self.params.send:

@@ -56,7 +56,7 @@ class EpiLines(Gadget):
         # By encoding space and slice. Multiband's references have navigators of their own.
         self.navigators: dict[tuple[int, int], list[Readout]] = {}  # Since the last frame.
         self.found: dict[tuple[int, int], tuple[float, float]] = {}
-        self.phases: dict[int, ShotPhase] = {}  # By slice.
+        self.phases: dict[tuple[int, int], ShotPhase] = {}  # By slice and echo.
 
     def on_readout(self, readout: Readout) -> Iterable[Message]:
         space = int(readout.head["encoding_space_ref"])
@@ -90,7 +90,8 @@ class EpiLines(Gadget):
             navigators = self._take(frame, key)
             yield from self._measure(frame, key, navigators)
             if self.params.shot_phase and not frame.space_index:
-                frame = self.phases.setdefault(frame.slice, ShotPhase()).removed(frame, navigators)
+                shot = frame.slice, frame.contrast if navigators else 0  # Echoes may share an excitation.
+                frame = self.phases.setdefault(shot, ShotPhase()).removed(frame, navigators)
         if self.params.unflagged == "skip" and key not in self.found:
             yield Notice(
                 "the lines alternate in direction; against a ghost, choose the chain 'epi'", "warning"

@@ -28,6 +28,7 @@ _BACKGROUND = 0.6  # Of the tissue's level.
 _STEEP = 0.6  # Of the mean squared slope. Flatter tissue shows its artefacts more than its motion.
 _EVEN_SHARE = 0.15  # Of the points, which are spread evenly.
 _OUTLIER = 2.5  # In mean residuals.
+_MIN_VARIANCE = 0.3  # Of the median's. A kind that fits by chance must not draw ever more weight.
 _MAX_MISFIT = 0.15  # The median residual, as a share of the reference's spread.
 _MIN_CURVATURE = 1e-3  # Of the best-determined direction's.
 
@@ -175,7 +176,7 @@ class _Level:
     def _robust(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Cauchy's weights, with a variance for each kind of edge."""
         residual = residual / max(float(np.median(residual[weights > 0])), 1e-6)
-        variance = np.square(self._by_kind(residual * weights, weights)) + 1e-3
+        variance = np.square(self._by_kind(residual * weights, weights)) + _MIN_VARIANCE
         # Where the contrast is badly modelled, neighbours err alike, and so count for less still.
         return variance**-0.8 / (variance + np.square(residual / _OUTLIER))
 

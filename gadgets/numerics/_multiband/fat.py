@@ -19,10 +19,11 @@ _MIN_LEVEL = 0.04  # Of the tissue's.
 _FAT_SIZE = 0.5  # Against water's, which makes its penalty stronger.
 
 
-def shows_ring(magnitudes: np.ndarray, rows: int, ratio: float = 2.0) -> bool:
+def shows_ring(magnitudes: np.ndarray, rows: int, ratio: float = 2.0, least: float = _MIN_LEVEL) -> bool:
     """Whether the background has signal where the scalp lands if moved by `rows`.
 
-    It must be `ratio` times that at `-rows`, since noise and ghosts lie on both sides.
+    It must be `ratio` times that at `-rows`, since noise and ghosts lie on both sides, and at `least` this
+    share of the tissue's level.
     """
     heads = _heads(magnitudes)
     near = _grown(heads, _SCALP)
@@ -31,7 +32,7 @@ def shows_ring(magnitudes: np.ndarray, rows: int, ratio: float = 2.0) -> bool:
     if min(found.size, mirrored.size) < heads.shape[0] * heads.shape[2] / 2:
         return False
     level, other = (float(np.quantile(values, _RING_QUANTILE)) for values in (found, mirrored))
-    return level > max(ratio * other, _MIN_LEVEL * tissue_level(magnitudes))
+    return level > max(ratio * other, least * tissue_level(magnitudes))
 
 
 def with_fat_slices(maps: Maps, magnitudes: np.ndarray, fat_hz: float) -> Maps:

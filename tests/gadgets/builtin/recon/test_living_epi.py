@@ -52,6 +52,14 @@ def test_the_navigators_tell_a_shots_phase_from_the_fields_drift(tick_ms, low_hz
     assert low_hz <= drift_error_hz(images, truth) < high_hz
 
 
+def test_each_echo_of_its_own_excitation_has_its_own_phase():
+    changes = {"living.effects": "phase", "living.phase_jitter_rad": 0.3, "te_ms": [30, 60]}
+    images, _ = run(*scan(changes | {"physiology.breathing_hz": 0}, 4, coils=16)[:2])
+    for echo in (0, 1):
+        maps = [i for i in images if (i.quantity, i.slice, i.contrast) == ("fieldmap", 1, echo)]
+        assert len(maps) == 4 and np.ptp([image.meta["MeanFrequency"] for image in maps]) < 0.3
+
+
 def test_a_steady_receiver_is_left_alone():
     header, messages, _ = scan({"physiology.drift_hz_per_min": 200}, 4, coils=16)
     plain, found = (run(header, messages, {"epi_lines.shot_phase": on})[0] for on in (False, True))
@@ -74,7 +82,16 @@ def test_fat_that_cannot_be_separated_is_warned_of():
     assert "warning: fat lies across" in run(unmapped, readouts)[1]
 
 
-@pytest.mark.parametrize("changes", [{"phantom.field_peak_hz": -300}, {"snr_db": 15}])
+@pytest.mark.parametrize("changes", [{"coil_array": "ring"}, {"multiband.factor": 1}])
+def test_so_is_fat_under_large_coils_or_in_plain_epi(changes):
+    header, messages, _ = scan(changes | {"living.effects": "fat", "matrix": 64}, 1, coils=8)
+    assert "warning: fat lies across" in run(header, messages)[1]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"phantom.field_peak_hz": -300}, {"snr_db": 15}, {"phantom.field_peak_hz": -300, "multiband.factor": 1}],
+)
 def test_distortion_and_noise_are_no_fat(changes):
     header, messages, truth = scan(changes, 1, coils=16)
     images, said = run(header, messages)
