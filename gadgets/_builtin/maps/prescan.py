@@ -30,6 +30,8 @@ class Prescan(Gadget):
     class Params(Parameters):
         beta: float = Field(FIELD_BETA, gt=0, le=1e6)
         """The weight of the field map's second differences. It smooths over about β^¼ pixels."""
+        coils: bool = False
+        """Give a multiband scan the prescan's coil sensitivities even if it has reference lines."""
         fat_ppm: float = Field(FAT_PPM, ge=-1000, le=1000)
         """Fat's chemical shift. If multiband's EPI reference lines show a ring of fat, the prescan gives the
         coil sensitivities in their place, and images are marked `DisplacedFat`. 0 seeks none."""
@@ -57,7 +59,8 @@ class Prescan(Gadget):
                 shift_hz = fat_hz(self.header, self.params.fat_ppm) * self.header.has_space("fieldmap")
                 if len(self.with_fat) < 2 and (yield from shows_displaced_fat(frame, shift_hz)):
                     self.with_fat.add(frame.slice)
-                if self.with_fat:  # The prescan has the fat in its place, and gives the coils instead.
+                # The prescan has the fat in its place, and gives the coils instead.
+                if self.with_fat or (self.params.coils and self.header.has_space("fieldmap")):
                     self._add_coils(frame.slice)  # Now, while the lane is idle.
                     return
                 self.referenced.add(frame.slice)

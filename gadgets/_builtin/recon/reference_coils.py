@@ -14,8 +14,13 @@ from gadgets._engine.messages import Frame, Maps, Message, Notice
 from gadgets._input.errors import InputError
 from gadgets.numerics._cartesian.grid import Grid, with_field_of_view
 from gadgets.numerics._cartesian.sense import MIN_LINES, Coils, centre_block
+from gadgets.numerics._coils.sensitivities import has_jumps
 
 _MAX_LINES = 20  # The cost grows with their sixth power, and every slice pays it before the first TR.
+_GHOST = (
+    "a ghost in the reference lines has spoilt the coil sensitivities, so the images may have dark patches; "
+    "send a fieldmap prescan, and set prescan.coils=true"
+)
 
 
 class ReferenceCoils(Gadget):
@@ -51,6 +56,12 @@ class ReferenceCoils(Gadget):
                 slices = zip(frame.bands, maps.field_hz, strict=True)
                 self.sensitivities = np.stack([self._of_slice(band.slice, f, frame) for band, f in slices])
                 yield Notice("coil sensitivities come from the reference lines of single slices")
+                if frame.space.trajectory == "epi" and any(
+                    has_jumps(self.by_slice[band.slice])
+                    for band in frame.bands
+                    if band.slice in self.by_slice
+                ):
+                    yield Notice(_GHOST, "warning")
             self.grids, self.by_slice, self.is_open = {}, {}, False
         if self.sensitivities is not None:
             phase = maps.phase if maps.sensitivities is None else None  # It belongs to its own coils.

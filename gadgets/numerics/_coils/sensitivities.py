@@ -1,6 +1,7 @@
 """Coil sensitivities, as the smoothed ratios of each coil's image to the root sum of squares."""
 
 import numpy as np
+from scipy import ndimage
 
 from gadgets.numerics._fourier.nufft import make_nufft
 from gadgets.numerics._solvers.cg import conjugate_gradients
@@ -11,6 +12,7 @@ from gadgets.numerics._solvers.support import encoded_support
 
 _BETA = 0.05
 _ITERATIONS = 10
+_MIN_LIKENESS, _MIN_JUMPS = 0.85, 5  # A cosine between neighbours, and how many must fall below it.
 _NULL = 0.25  # Of a combination's median over the object.
 
 
@@ -51,6 +53,13 @@ def coil_sensitivities(images: np.ndarray, beta: float = 2.0) -> tuple[np.ndarra
     common = np.exp(1j * np.angle(smooth((ratios * relative.conj()).sum(0))))
     relative /= np.maximum(np.linalg.norm(relative, axis=0), 1e-12)
     return relative.astype(np.complex64), common.astype(np.complex64)
+
+
+def has_jumps(coils: np.ndarray) -> bool:
+    """Whether sensitivities (coils, y, x) change abruptly well inside their mask, as no coil's do."""
+    inner = ndimage.binary_erosion(coils.any(axis=0), iterations=max(coils.shape[1] // 10, 1))
+    along_y, along_x = (np.abs((coils * np.roll(coils, 1, axis).conj()).sum(0)) for axis in (1, 2))
+    return bool(np.count_nonzero(inner & (np.minimum(along_y, along_x) < _MIN_LIKENESS)) >= _MIN_JUMPS)
 
 
 def _reference_coil(ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:

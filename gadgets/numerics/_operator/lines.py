@@ -41,7 +41,7 @@ class ColumnCoils(NamedTuple):
     @classmethod
     def of(cls, sensitivities: np.ndarray) -> Self:
         """From (slices, coils, y, x)."""
-        seen = sensitivities.any(axis=1).transpose(2, 0, 1)
+        seen = np.asarray(sensitivities.any(axis=1)).transpose(2, 0, 1)
         columns, (slices, coils, rows, _) = np.flatnonzero(seen.any(axis=(1, 2))), sensitivities.shape
         lengths = seen.sum(axis=2).max(axis=0).tolist()
         seen_first = np.argsort(~seen[columns], axis=2, kind="stable")

@@ -285,6 +285,18 @@ def test_a_prescan_alone_gives_the_coils(epi):
     assert errors(epi, lambda readout: not readout.has(Flag.CALIBRATION))["nrmse"] < 0.1
 
 
+def test_an_oblique_ghost_in_the_references_is_warned_of_and_the_prescan_cures_it():
+    changes = {"geometry.slice_spacing_mm": 36, "geometry.rotation_deg": [0, 0, 30]}
+    scan = simulate("ge3t-multiband", changes, slices=3, repetitions=1)
+    header, messages = scan.study.header, list(scan.study.messages())
+    assert "prescan.coils=true" in warnings(run_chain("multiband", header, messages))[0]
+    cured = list(run_chain(Chain.named("multiband").with_settings({"prescan.coils": True}), header, messages))
+    assert not warnings(cured)
+    assert (
+        measure([one for one in cured if isinstance(one, Image)], scan.truth())["nrmse"] < 0.052
+    )  # Not 0.058.
+
+
 def test_each_slice_has_its_own_ghost_and_a_lane_resumes_alike(epi):
     header, chain = epi[0], Chain.named("multiband")
     frames = [f for f in Stage(chain, "readout", header, {}).process(epi[1]) if isinstance(f, Frame)]
