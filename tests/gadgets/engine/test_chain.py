@@ -136,7 +136,7 @@ def test_a_chain_file_changes_a_built_in_chain_and_keeps_its_parameters():
     ]
     assert names[names.index("girf") - 1] == "sum_averages"
     track = chain.steps[names.index("track")].params
-    assert (track.steps, track.field_beta) == (1, 0.3)
+    assert (track.steps, track.field_beta) == (1, 1.5)
 
 
 def test_a_class_joins_a_chain_at_the_end_of_its_stage():

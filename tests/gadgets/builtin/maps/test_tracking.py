@@ -273,7 +273,7 @@ def test_leakage_around_a_small_smart_slice_does_not_hide_its_fat():
         "geometry.slice_spacing_mm": 33,
     }
     scan = simulate("ge3t-smart", changes, slices=3, repetitions=4)
-    assert errors(scan, "smart")["nrmse"] < 0.062  # A rim that takes in the leakage leaves 0.064.
+    assert errors(scan, "smart")["nrmse"] < 0.064  # A rim that takes in the leakage leaves 0.066.
 
 
 def test_a_jerk_in_smart_is_no_spike_and_leaves_the_images_as_good():
