@@ -25,7 +25,7 @@ _SHADING_SHARE = 1 / 10  # Of the field of view: the smoothing that shows the co
 _MAX_STEPS = 20
 _REWEIGH_MM = 0.1  # After a shorter step the weights stay, since their matrix is most of the work.
 _BACKGROUND = 0.6  # Of the tissue's level.
-_STEEP = 0.5  # Of the mean squared slope. Flatter tissue shows its artefacts more than its motion.
+_STEEP = 0.6  # Of the mean squared slope. Flatter tissue shows its artefacts more than its motion.
 _EVEN_SHARE = 0.15  # Of the points, which are spread evenly.
 _OUTLIER = 2.5  # In mean residuals.
 _MIN_VARIANCE = 0.3  # Of the median's. A kind that fits by chance must not draw ever more weight.
@@ -125,7 +125,7 @@ class _Level:
             fluid = self._at_points(self._smooth(contrast.fluid_part(reference / shading) * shading))
             columns += [fluid * (self._index[0] == z) for z in np.unique(self._index[0])]
         if fine and not in_plane:
-            columns += self._finer_gains(*place[2:])
+            columns += self._finer_gains(gains, *place[2:])
         basis = _orthonormal(np.stack(columns, axis=1) / self._shading[:, None])
         self._slopes = self._jacobian(smooth, self._points) / self._shading[:, None]
         self._design = np.hstack([self._slopes, basis]).astype(np.float32, order="F")
@@ -167,11 +167,12 @@ class _Level:
                 return Estimate(as_pose(matrix), bool(alike and determined))
         return Estimate(as_pose(matrix), False)
 
-    def _finer_gains(self, y: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
+    def _finer_gains(self, gains: list[np.ndarray], y: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
         """The shading is read from the tissue, so a new contrast leaves a gain shaped like the anatomy."""
         finer = [y**a * x ** (degree - a) for degree in (3, 4, 5) for a in range(degree + 1)]
         finer += [np.log(self._shading), np.log(self._shading) ** 2]
-        return [self._reference * gain for gain in finer]
+        flatter = np.sqrt(np.abs(self._reference) * self._shading)
+        return [self._reference * gain for gain in finer] + [flatter * gain for gain in gains]
 
     def _robust(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Cauchy's weights, with a variance for each kind of edge."""
